@@ -2,19 +2,19 @@
 //!
 //! On TCP any failure ends the connection, so that a late reply cannot answer the next request.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use encgate_core::devices::modbus::{Exception, Poller, Read, Step, Table};
+use encgate_core::devices::modbus::{Exception, Poller, Read, Step};
 use encgate_core::model::{Description, Reading};
 use tokio::time::{Instant, sleep_until};
-use tokio_modbus::{Request, Response};
+use tokio_modbus::Response;
 
 use super::error::{Closed, Mismatch, ModbusError, TimeoutHint, Unreachable};
+use super::frame::Request;
 use super::options::RequestOptions;
 use super::rtu::{self, RtuClient};
-use super::stall;
+use super::stall::StallDetector;
 use super::tcp::TcpClient;
 use super::tcp_frame::TransactionIds;
 use crate::channels::LineActivity;
@@ -154,8 +154,9 @@ impl Connection {
         options: RequestOptions,
         poller: &mut dyn Poller,
         refresh: bool,
+        now: Instant,
     ) -> Result<(Option<Box<Description>>, Reading), ModbusError> {
-        let mut read = poller.begin(std::time::Instant::now(), refresh);
+        let mut read = poller.begin(now.into_std(), refresh);
         let mut is_first = true;
         loop {
             let options = options.limited_by(poller.watchdog());
@@ -180,13 +181,9 @@ impl Connection {
         options: RequestOptions,
         read: Read,
     ) -> Result<Result<Vec<u16>, Exception>, ModbusError> {
-        let request = match read.table {
-            Table::Holding => Request::ReadHoldingRegisters(read.address, read.count),
-            Table::Input => Request::ReadInputRegisters(read.address, read.count),
-        };
         let mut is_repeat = false;
         let reply = loop {
-            let reply = self.call(options, request.clone()).await?;
+            let reply = self.call(options, Request::Read(read)).await?;
             // A reply of unknown age would be stamped as new, and give a false velocity, so it is asked for again.
             match self.stall {
                 Duration::ZERO => break reply,
@@ -222,7 +219,7 @@ impl Connection {
         values: &[u16],
     ) -> Result<Result<(), Exception>, ModbusError> {
         let count = values.len();
-        match self.call(options, Request::WriteMultipleRegisters(address, values.into())).await? {
+        match self.call(options, Request::Write { address, values }).await? {
             Ok(Response::WriteMultipleRegisters(actual_address, actual_count))
                 if actual_address != address || usize::from(actual_count) != count =>
             {
@@ -243,15 +240,16 @@ impl Connection {
             sleep_until(self.last_used + pause).await;
         }
         let hint = self.timeout_hint(options);
-        let (outcome, stall) = match &mut self.client {
+        let mut stall = StallDetector::start();
+        let outcome = match &mut self.client {
             None => return Err(Closed::NotConnected.into()),
-            Some(Client::Rtu(client)) => stall::measure(Box::pin(client.call(options, request)).as_mut()).await,
+            Some(Client::Rtu(client)) => stall.watch(Box::pin(client.call(options, request)).as_mut()).await,
             Some(Client::Tcp(client)) => {
-                stall::measure(pin!(client.call(options, request, self.transaction_ids.next(), hint))).await
+                client.call(options, request, self.transaction_ids.next(), hint, &mut stall).await
             }
         };
-        self.stall = stall;
-        self.last_used = Instant::now();
+        self.stall = stall.longest;
+        self.last_used = stall.awake_at;
         self.replied_at = self.last_used;
         if let Some(Client::Rtu(client)) = &self.client {
             self.replied_at = client.replied_at();

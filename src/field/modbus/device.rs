@@ -113,9 +113,8 @@ impl Device {
     }
 
     /// Does what is due: a poll, or a read that only restarts the watchdog.
-    pub async fn run_due(&mut self, connection: &mut Connection) -> Result<(), ModbusError> {
+    pub async fn run_due(&mut self, connection: &mut Connection, began: Instant) -> Result<(), ModbusError> {
         let was_online = self.is_online();
-        let began = Instant::now();
         if let Some(watchdog) = self.watchdog.filter(|_| was_online && began < self.poll_due) {
             return Box::pin(self.restart_watchdog(connection, watchdog)).await;
         }
@@ -170,7 +169,7 @@ impl Device {
         if is_new_connection && let Some(model) = modbus_model(&self.config) {
             self.poller = model.poller();
         }
-        let polled = connection.poll(options, self.poller.as_mut(), refresh).await;
+        let polled = connection.poll(options, self.poller.as_mut(), refresh, self.last_request).await;
         // A poll that fails halfway has still armed the watchdog that it read.
         self.watchdog = self.poller.watchdog().or(self.watchdog.filter(|_| polled.is_err()));
         let (description, reading) = polled?;

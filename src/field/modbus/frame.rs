@@ -2,13 +2,35 @@
 
 use std::fmt;
 
-use tokio_modbus::Request;
+use encgate_core::devices::modbus::{Read, Table};
 
 /// Set in the function code of an exception reply.
 pub const EXCEPTION_BIT: u8 = 0x80;
 /// The function code and the exception code.
 pub const EXCEPTION_PDU_LENGTH: usize = 2;
 pub const RTU_CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
+
+#[derive(Debug, Clone, Copy)]
+pub enum Request<'a> {
+    Read(Read),
+    Write { address: u16, values: &'a [u16] },
+}
+
+impl<'a> From<Request<'a>> for tokio_modbus::Request<'a> {
+    fn from(request: Request<'a>) -> Self {
+        match request {
+            Request::Read(Read { table: Table::Holding, address, count }) => Self::ReadHoldingRegisters(address, count),
+            Request::Read(Read { table: Table::Input, address, count }) => Self::ReadInputRegisters(address, count),
+            Request::Write { address, values } => Self::WriteMultipleRegisters(address, values.into()),
+        }
+    }
+}
+
+impl Request<'_> {
+    pub fn function(self) -> u8 {
+        tokio_modbus::Request::from(self).function_code().value()
+    }
+}
 
 /// What the PDU of a normal reply to a request looks like.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,12 +41,12 @@ pub struct ExpectedPdu {
 }
 
 impl ExpectedPdu {
-    pub fn of(request: &Request<'_>) -> Self {
-        let byte_count = match *request {
-            Request::ReadHoldingRegisters(_, count) | Request::ReadInputRegisters(_, count) => Some((2 * count) as u8),
-            _ => None,
+    pub fn of(request: Request<'_>) -> Self {
+        let byte_count = match request {
+            Request::Read(read) => Some((2 * read.count) as u8),
+            Request::Write { .. } => None,
         };
-        Self { function: request.function_code().value(), byte_count }
+        Self { function: request.function(), byte_count }
     }
 
     pub fn length(self) -> usize {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use encgate_core::devices::{DeviceRequest, Operation, RequestError};
 use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
@@ -47,7 +48,11 @@ pub async fn run(
         has_reported_two_replies: false,
         report,
     };
-    stop.run_until_cancelled(link.serve(controls)).await;
+    // A task of its own, so that `stop` is not looked at with every request and every reply.
+    let mut task = JoinSet::new();
+    task.spawn(link.serve(controls));
+    stop.run_until_cancelled(task.join_next()).await;
+    task.shutdown().await;
 }
 
 impl Link {
@@ -69,7 +74,7 @@ impl Link {
             if let Some((index, due)) = self.next(now)
                 && due <= now
             {
-                self.run_due(index).await;
+                self.run_due(index, now).await;
             }
         }
     }
@@ -78,13 +83,12 @@ impl Link {
         self.scheduler.next(self.devices.iter().map(Device::candidate), now)
     }
 
-    async fn run_due(&mut self, index: usize) {
-        let began = Instant::now();
+    async fn run_due(&mut self, index: usize, began: Instant) {
         let is_alone = self.devices.iter().enumerate().all(|(other, device)| other == index || !device.is_online());
         let device = &mut self.devices[index];
         let was_cut_off = !device.is_online() && (is_alone || device.is_unresponsive());
         let span = device.span();
-        match device.run_due(&mut self.connection).instrument(span).await {
+        match device.run_due(&mut self.connection, began).instrument(span).await {
             Ok(()) => {
                 self.scheduler.answered();
                 // The line, or a part of it, is back, so the other devices may be too.

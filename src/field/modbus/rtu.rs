@@ -10,11 +10,11 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, DuplexStream};
 use tokio::time::{Instant, timeout_at};
 use tokio_modbus::client::Client;
-use tokio_modbus::{ExceptionCode, Request, Response, Slave};
+use tokio_modbus::{ExceptionCode, Response, Slave};
 use tokio_serial::SerialPortBuilderExt;
 
 use super::error::{Closed, Mismatch, ModbusError, TimeoutHint, Unreachable};
-use super::frame::{ExpectedPdu, Hex};
+use super::frame::{ExpectedPdu, Hex, Request};
 use super::options::RequestOptions;
 use super::rtu_frame::{Found, SentRequest};
 use super::socket;
@@ -102,10 +102,10 @@ impl RtuClient {
         options: RequestOptions,
         request: Request<'_>,
     ) -> Result<Result<Response, ExceptionCode>, ModbusError> {
-        let pdu = ExpectedPdu::of(&request);
+        let pdu = ExpectedPdu::of(request);
         let (transport, codec_pipe) = tokio::io::duplex(MAX_FRAME);
         let mut codec = tokio_modbus::client::rtu::attach_slave(transport, Slave(options.unit_id));
-        let (decoded, relayed) = tokio::join!(codec.call(request), self.relay(codec_pipe, pdu, options.timeout));
+        let (decoded, relayed) = tokio::join!(codec.call(request.into()), self.relay(codec_pipe, pdu, options.timeout));
         relayed?;
         Ok(decoded.map_err(Mismatch::Undecodable)?)
     }

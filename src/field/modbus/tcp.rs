@@ -1,15 +1,15 @@
-//! Modbus TCP. tokio-modbus encodes the request and decodes the reply, but only a checked reply reaches it.
+//! A Modbus TCP connection, with one request under way at a time.
 
-use futures_util::FutureExt;
-use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use std::pin::pin;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio_modbus::client::{Client, Context};
-use tokio_modbus::slave::SlaveContext;
-use tokio_modbus::{ExceptionCode, Request, Response, Slave};
+use tokio_modbus::{ExceptionCode, Response};
 
-use super::error::{Closed, Mismatch, ModbusError, TimeoutHint, Unreachable};
-use super::frame::{ExpectedPdu, Hex};
+use super::error::{Closed, ModbusError, TimeoutHint, Unreachable};
+use super::frame::{ExpectedPdu, Hex, Request};
 use super::options::RequestOptions;
+use super::stall::StallDetector;
 use super::{socket, tcp_frame};
 use crate::config::Endpoint;
 
@@ -19,13 +19,6 @@ const BUFFER_SIZE: usize = 320;
 const MAX_DISCARDED_BUFFERS: usize = 16;
 
 pub struct TcpClient {
-    codec: Context,
-    /// The other end of the codec's transport.
-    codec_pipe: DuplexStream,
-    socket: Socket,
-}
-
-struct Socket {
     stream: TcpStream,
     request: Vec<u8>,
     received: Vec<u8>,
@@ -34,9 +27,7 @@ struct Socket {
 impl TcpClient {
     pub async fn connect(endpoint: &Endpoint, options: RequestOptions) -> Result<Self, Unreachable> {
         let stream = socket::connect(endpoint, options).await?;
-        let (transport, codec_pipe) = tokio::io::duplex(BUFFER_SIZE);
-        let socket = Socket { stream, request: Vec::new(), received: Vec::with_capacity(BUFFER_SIZE) };
-        Ok(Self { codec: tokio_modbus::client::tcp::attach(transport), codec_pipe, socket })
+        Ok(Self { stream, request: Vec::new(), received: Vec::with_capacity(BUFFER_SIZE) })
     }
 
     /// After an error the client must be dropped, since the reply may yet come.
@@ -46,35 +37,19 @@ impl TcpClient {
         request: Request<'_>,
         transaction_id: [u8; 2],
         hint: TimeoutHint,
+        stall: &mut StallDetector,
     ) -> Result<Result<Response, ExceptionCode>, ModbusError> {
-        let Self { codec, codec_pipe, socket } = self;
-        let pdu = ExpectedPdu::of(&request);
-        codec.set_slave(Slave(options.unit_id));
-        // The first poll of the call writes the request to the pipe. Polling by hand saves a wake-up of the task.
-        let mut call = tokio::task::unconstrained(codec.call(request));
-        if let Some(outcome) = (&mut call).now_or_never() {
-            return Ok(outcome.map_err(Mismatch::Undecodable)?);
-        }
-        socket.request.clear();
-        codec_pipe.read_buf(&mut socket.request).await.map_err(|_| Closed::NotConnected)?;
-        let id = socket.request.first_chunk_mut().ok_or(Closed::NotConnected)?;
-        let codec_id = std::mem::replace(id, transaction_id);
-
-        let outcome = tokio::time::timeout(options.timeout, socket.exchange(pdu)).await;
-        let length = match outcome.unwrap_or(Err(ModbusError::Timeout { waited: options.timeout, hint })) {
-            Err(ModbusError::Timeout { .. } | ModbusError::Closed(_)) if !socket.received.is_empty() => {
-                return Err(tcp_frame::incomplete(&socket.request, pdu, &socket.received).into());
+        let pdu = ExpectedPdu::of(request);
+        tcp_frame::write_request(&mut self.request, transaction_id, options.unit_id, request);
+        let outcome = stall.timeout(options.timeout, pin!(self.exchange(pdu))).await;
+        match outcome.unwrap_or(Err(ModbusError::Timeout { waited: options.timeout, hint })) {
+            Err(ModbusError::Timeout { .. } | ModbusError::Closed(_)) if !self.received.is_empty() => {
+                Err(tcp_frame::incomplete(&self.request, pdu, &self.received).into())
             }
-            outcome => outcome?,
-        };
-        let reply = &mut socket.received[..length];
-        tcp_frame::normalise(reply, codec_id);
-        codec_pipe.write_all(reply).await.map_err(|_| Closed::NotConnected)?;
-        Ok(call.await.map_err(Mismatch::Undecodable)?)
+            length => Ok(tcp_frame::decode(&self.received[..length?])?),
+        }
     }
-}
 
-impl Socket {
     /// Sends `request`, and returns the length of the reply that `received` then begins with.
     async fn exchange(&mut self, pdu: ExpectedPdu) -> Result<usize, ModbusError> {
         self.discard_unasked()?;

@@ -1,12 +1,17 @@
-//! Checks a Modbus TCP reply against its request, and names the first difference.
+//! Modbus TCP frames: writes a request, checks a reply against it, and names the first difference.
 //!
-//! tokio-modbus tells a wrong header only in prose, and waits for as many bytes as a wrong length field announces.
+//! tokio-modbus decodes the PDU, but its client is not used. That tells a wrong header only in prose, waits for as many
+//! bytes as a wrong length field announces, and takes 16 KiB for each connection.
+
+use bytes::{BufMut, Bytes};
+use tokio_modbus::{ExceptionCode, ExceptionResponse, Response};
 
 use super::error::Mismatch;
-use super::frame::{EXCEPTION_BIT, EXCEPTION_PDU_LENGTH, ExpectedPdu, Hex, RTU_CRC};
+use super::frame::{EXCEPTION_BIT, EXCEPTION_PDU_LENGTH, ExpectedPdu, Hex, RTU_CRC, Request};
 
 /// The MBAP header: transaction id, protocol id, length and unit id.
 const HEADER_LENGTH: usize = 7;
+const PROTOCOL_ID: u16 = 0;
 
 /// Gives transaction ids whose two bytes are equal, so that a device that swaps them still returns the right id.
 ///
@@ -19,6 +24,27 @@ impl TransactionIds {
     pub fn next(&mut self) -> [u8; 2] {
         self.0 = self.0 % u8::MAX + 1;
         [self.0; 2]
+    }
+}
+
+/// Replaces the contents of `frame`.
+pub fn write_request(frame: &mut Vec<u8>, transaction_id: [u8; 2], unit_id: u8, request: Request<'_>) {
+    let (address, count, data_length) = match request {
+        Request::Read(read) => (read.address, read.count, 0),
+        Request::Write { address, values } => (address, values.len() as u16, 1 + 2 * values.len() as u16),
+    };
+    frame.clear();
+    frame.put_slice(&transaction_id);
+    frame.put_u16(PROTOCOL_ID);
+    // The length counts from the unit id on.
+    frame.put_u16(6 + data_length);
+    frame.put_u8(unit_id);
+    frame.put_u8(request.function());
+    frame.put_u16(address);
+    frame.put_u16(count);
+    if let Request::Write { values, .. } = request {
+        frame.put_u8((2 * count) as u8);
+        values.iter().for_each(|&value| frame.put_u16(value));
     }
 }
 
@@ -36,16 +62,20 @@ pub fn incomplete(request: &[u8], pdu: ExpectedPdu, received: &[u8]) -> Mismatch
     })
 }
 
-/// Gives a checked reply the transaction id that the decoder expects, and its true length.
-pub fn normalise(reply: &mut [u8], transaction_id: [u8; 2]) {
-    let length = (reply.len() - (HEADER_LENGTH - 1)) as u16;
-    reply[..2].copy_from_slice(&transaction_id);
-    reply[4..6].copy_from_slice(&length.to_be_bytes());
+/// Takes a reply that [`check_reply`] has passed.
+pub fn decode(reply: &[u8]) -> Result<Result<Response, ExceptionCode>, Mismatch> {
+    let pdu = Bytes::copy_from_slice(reply.get(HEADER_LENGTH..).unwrap_or_default());
+    let decoded = if pdu.first().is_some_and(|function| function & EXCEPTION_BIT != 0) {
+        ExceptionResponse::try_from(pdu).map(|response| Err(response.exception))
+    } else {
+        Response::try_from(pdu).map(Ok)
+    };
+    decoded.map_err(|error| Mismatch::Undecodable(error.into()))
 }
 
 fn check_fields(request: &[u8], pdu: ExpectedPdu, received: &[u8]) -> Result<Option<usize>, Mismatch> {
     let (Some(asked), Some(reply)) = (Fields::of(request), Fields::of(received)) else { return Ok(None) };
-    if reply.protocol_id != 0 {
+    if reply.protocol_id != PROTOCOL_ID {
         return Err(Mismatch::ProtocolId { actual: reply.protocol_id, start: Hex::start_of(received) });
     }
     if reply.transaction_id != asked.transaction_id {
@@ -104,6 +134,7 @@ impl Fields {
 
 #[cfg(test)]
 mod tests {
+    use encgate_core::devices::modbus::{Read, Table};
     use proptest::prelude::*;
 
     use super::*;
@@ -119,9 +150,24 @@ mod tests {
     }
 
     #[test]
+    fn requests_are_these_bytes() {
+        let frame_of = |request| {
+            let mut frame = vec![0xFF];
+            write_request(&mut frame, [5, 5], 3, request);
+            frame
+        };
+        assert_eq!(frame_of(Request::Read(Read { table: Table::Holding, address: 0, count: 1 })), REQUEST);
+        let inputs = Request::Read(Read { table: Table::Input, address: 0x0102, count: 6 });
+        assert_eq!(frame_of(inputs), [5, 5, 0, 0, 0, 6, 3, 4, 1, 2, 0, 6]);
+        let write = Request::Write { address: 110, values: &[0x0A0B, 0x0800] };
+        assert_eq!(frame_of(write), [5, 5, 0, 0, 0, 11, 3, 16, 0, 110, 0, 2, 4, 0x0A, 0x0B, 8, 0]);
+    }
+
+    #[test]
     fn a_reply_is_complete_with_its_last_byte_and_what_follows_is_left() {
         assert!((0..REPLY.len()).all(|length| check(&REPLY[..length]) == Ok(None)));
         assert_eq!(check(&[&REPLY[..], &[0x79, 0x84]].concat()), Ok(Some(11)));
+        assert_eq!(decode(&REPLY).unwrap(), Ok(Response::ReadHoldingRegisters(vec![7])));
     }
 
     #[test]
@@ -144,10 +190,9 @@ mod tests {
 
     #[test]
     fn an_exception_is_read_whatever_its_length_field_says() {
-        let mut exception = [5, 5, 0, 0, 0, 4, 3, 0x83, 2];
+        let exception = [5, 5, 0, 0, 0, 4, 3, 0x83, 2];
         assert_eq!(check(&exception), Ok(Some(9)));
-        normalise(&mut exception, [0, 1]);
-        assert_eq!(exception, [0, 1, 0, 0, 0, 3, 3, 0x83, 2]);
+        assert_eq!(decode(&exception).unwrap(), Err(ExceptionCode::IllegalDataAddress));
     }
 
     #[test]
