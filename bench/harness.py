@@ -15,7 +15,7 @@ import sys
 import tempfile
 import time
 import urllib.request
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -161,6 +161,14 @@ def api(port: int, route: str, body: object = None, token: str = "") -> Any:
         return json.load(answer)
 
 
+def wait_for(condition: Callable[[], object], what: str) -> None:
+    deadline = time.monotonic() + TIMEOUT_S
+    while not condition():
+        if time.monotonic() > deadline:
+            raise BenchError(f"waited {TIMEOUT_S} s for {what}")
+        time.sleep(0.1)
+
+
 def wait_until_online(http_port: int, devices: int) -> None:
     for _ in range(TIMEOUT_S * 5):
         with contextlib.suppress(OSError):
@@ -178,8 +186,9 @@ def usage(*leaders: Process) -> tuple[float, float, int]:
     sessions = {leader.pid for leader in leaders}
     for pid in (int(name) for name in os.listdir("/proc") if name.isdigit()):
         with contextlib.suppress(OSError):
-            if os.getsid(pid) in sessions:
-                stat = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+            stat = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+            # By its session or by its parent, since each child of PostgreSQL begins a session.
+            if int(stat[3]) in sessions or int(stat[1]) in sessions:
                 cpu += time.clock_gettime(~pid << 3 | 2)  # the clock that clock_getcpuclockid names
                 cpu += (int(stat[13]) + int(stat[14])) / os.sysconf("SC_CLK_TCK")  # children that have ended
                 threads += int(stat[17])

@@ -74,7 +74,7 @@ def subject(case: Case) -> list[str]:
         "httpAdminRoot": False,
         "httpNodeRoot": False,
         "uiHost": "127.0.0.1",
-        "uiPort": case.spare_ports[0],
+        "uiPort": case.spare_ports.http,
         "flowFile": "flows.json",
         "credentialSecret": False,
         "logging": {"console": {"level": "warn"}},
