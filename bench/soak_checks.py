@@ -1,4 +1,4 @@
-"""The soak's checks. Nothing here does I/O."""
+"""The soak's checks of the encoders, of delivery and of leaks. Nothing here does I/O."""
 
 import math
 from collections import Counter
@@ -31,6 +31,11 @@ class Sample(NamedTuple):
     velocity: float | None
     counts: int | None
     quality: str
+
+
+class Span(NamedTuple):
+    low: float
+    high: float
 
 
 class Findings:
@@ -68,6 +73,16 @@ class Shaft:
         self.per_turn = 8192 if self.is_sfa else 65536
         self.units_per_turn = 200 if self.is_sfa else 360
         self.range = self.per_turn * TURNS
+        self.velocity = self.speed * self.units_per_turn / self.per_turn
+
+    def spans(self, start: float, end: float) -> list[Span]:
+        """The positions that it had in this time. Around a rollover, both as before it and as after it."""
+        slack = self.uncertainty + CLOCK_SLACK_S + (max(DIVISORS) + 1) / abs(self.speed)
+        low, high = sorted(self.counts + self.speed * (time - self.at) for time in (start - slack, end + slack))
+        lowest = -self.range / 2 if self.is_sfa else 0
+        shifts = {(counts - lowest) // self.range * self.range for counts in (low, high)}
+        scale = self.units_per_turn / self.per_turn
+        return [Span((low - shift) * scale, (high - shift) * scale) for shift in shifts]
 
     def divisor(self, counts: int, position: float) -> int | None:
         """The divisor of the scale by which these counts are this position."""
@@ -118,9 +133,8 @@ class Shaft:
         if was_paused and sample.ts - taken > MAX_AGE_AFTER_PAUSE_S + slack:
             return f"it waited {sample.ts - taken:.3f} s for the stopped gateway, and is stamped as new"
         # Only an SFA sends its velocity, which is 0 just after power-on.
-        velocity = self.speed * self.units_per_turn / self.per_turn
-        if self.is_sfa and sample.velocity and not math.isclose(sample.velocity, velocity, rel_tol=0.05):
-            return f"the velocity is {velocity:.3f}"
+        if self.is_sfa and sample.velocity and not math.isclose(sample.velocity, self.velocity, rel_tol=0.05):
+            return f"the velocity is {self.velocity:.3f}"
         if not in_order or sample.counts == 0:
             return None
         latest = self.latest
@@ -141,7 +155,7 @@ class Shaft:
 
 
 class Oracle:
-    """Compares what is stored with the shafts and with what the subscriber receives."""
+    """Compares what is stored with the shafts and with what the subscriber receives. An axis has no shaft."""
 
     def __init__(self, shafts: dict[str, Shaft], findings: Findings) -> None:
         self.shafts = shafts
@@ -168,9 +182,10 @@ class Oracle:
     def stored(self, sample: Sample, *, is_implausible: bool = False) -> None:
         """Call it in the order of the database."""
         self.qualities[sample.quality] += 1
-        if self.shafts[sample.encoder].is_injected(sample):
+        shaft = self.shafts.get(sample.encoder)
+        if shaft and shaft.is_injected(sample):
             self._check_injected(sample)
-        else:
+        elif shaft:
             self._check(sample, in_order=True)
             if is_implausible and self._has_trusted_reading(sample) and not self._follows_injection(sample):
                 self.findings.add("a right reading is called implausible", sample)
@@ -185,7 +200,7 @@ class Oracle:
 
     def received(self, sample: Sample) -> None:
         # Only the order in the history tells whether an injected position could be detected.
-        if not self.shafts[sample.encoder].is_injected(sample):
+        if (shaft := self.shafts.get(sample.encoder)) and not shaft.is_injected(sample):
             self._check(sample, in_order=False)
         self._match(sample, self.unreceived, self.unstored)
 

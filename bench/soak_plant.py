@@ -1,7 +1,8 @@
-"""The soak's plant: simulator, broker, subscriber and gateway, and the things that can be done to them."""
+"""The soak's plant: simulator, broker, subscriber, PostgreSQL and gateway, and the things that can be done to them."""
 
 import contextlib
 import fcntl
+import json
 import os
 import random
 import signal
@@ -25,12 +26,16 @@ from harness import (
     mosquitto,
     started,
 )
+from postgres_server import Postgres, postgres_table
+from soak_axes import Axis
 from soak_checks import MAX_TURNS_PER_S, TURNS, Shaft, Usage
 
 SFAS = [f"sfa{number}" for number in range(1, 138)]
 NODES = [f"node{number}" for number in range(1, 64)]
 # Without these the broker itself loses messages.
 BROKER = "persistence true\npersistence_location ./\nmax_queued_messages 0\nmax_inflight_messages 1000\n"
+# A steady shaft makes no cycle, so any that an encoder counts comes from a fault.
+MOTION = "zones = { negative = { below = 0 }, positive = { above = 1 } }\ncycle = { low = 100, high = 200 }"
 DELAYS_SOURCE = HERE.parent / "tests/interop/delays.c"
 
 
@@ -41,7 +46,9 @@ class Plant:
         self.folder = folder
         self.ms = ms
         self.max_size = max_size
-        self.mqtt, self.http, self.opcua = range(first := free_ports(3), first + 3)
+        self.mqtt, self.http, self.opcua, postgres_port = range(first := free_ports(4), first + 4)
+        self.postgres = Postgres(stack, postgres_port)
+        self.axes: dict[str, Axis] = {}
         self.database = folder / "data/history.db"
         self.log = folder / "encgate.log"
         self.sim = Simulator(stack, binary, folder, "--sfa", str(len(SFAS)), "--hm58", f"1-{len(NODES)}")
@@ -108,9 +115,11 @@ class Plant:
         return lines
 
     def configure(self, changes: dict[str, str]) -> None:
-        """`changes` gives some encoders one more line."""
+        """`changes` gives some channels one more line."""
         tables = gateway_tables(self.mqtt, self.http, self.opcua)
-        tables.append(f'[history]\nmax_size = "{self.max_size}B"\n\n[defaults]\ninterval = "{self.ms}ms"')
+        tables.append(postgres_table(self.postgres.port))
+        tables.append(f'[history]\nmax_size = "{self.max_size}B"\narchive_size = "8GiB"\narchive_every = "10s"')
+        tables.append(f'[defaults]\ninterval = "{self.ms}ms"\n{MOTION}')
         url = self.sim.addresses[NODES[0]]
         tables.append(f'[[bus]]\nname = "dnet"\nurl = "{url}"\nbitrate = 500000\nrole = "master"\nmac_id = 0')
         links = {name: f'model = "lika-sfa-5000"\naddress = "{self.sim.addresses[name]}"' for name in SFAS}
@@ -120,6 +129,9 @@ class Plant:
             units_per_turn = 200 if name in SFAS else 360
             links[name] += f"\nmax_speed = {1.25 * MAX_TURNS_PER_S * units_per_turn}"
         tables += [f'[[encoder]]\nname = "{name}"\n{link}\n{changes.get(name, "")}' for name, link in links.items()]
+        for name, axis in self.axes.items():
+            sources = json.dumps(list(axis.sources))
+            tables.append(f'[[axis]]\nname = "{name}"\nfrom = {sources}\n{axis.keys()}\n{changes.get(name, "")}')
         self.command = configure(self.binary, self.folder, tables)
 
     def start_gateway(self) -> None:
@@ -158,6 +170,12 @@ class Plant:
                 return
             time.sleep(0.1)
         raise BenchError(f"the gateway does not start\n{self.log.read_text(errors='replace')[-2000:]}")
+
+    def postgres_backlog(self) -> int | None:
+        self.wait_until_ready()
+        outputs = api(self.http, "status")["outputs"]
+        backlog: int | None = next(output["backlog"] for output in outputs if output["name"] == "postgres")
+        return backlog
 
     def alarms(self, name: str) -> list[str]:
         self.wait_until_ready()
