@@ -169,7 +169,7 @@ impl Device {
         if is_new_connection && let Some(model) = modbus_model(&self.config) {
             self.poller = model.poller();
         }
-        let polled = connection.poll(options, self.poller.as_mut(), refresh, self.last_request).await;
+        let polled = connection.poll(options, self.poller.as_mut(), refresh).await;
         // A poll that fails halfway has still armed the watchdog that it read.
         self.watchdog = self.poller.watchdog().or(self.watchdog.filter(|_| polled.is_err()));
         let (description, reading) = polled?;

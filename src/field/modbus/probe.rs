@@ -5,7 +5,6 @@ use std::time::Duration;
 use encgate_core::devices::Protocol;
 use encgate_core::devices::modbus::{ModbusModel, Poller};
 use encgate_core::model::{Description, Reading};
-use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::connection::{Connection, Line};
@@ -55,7 +54,7 @@ pub async fn probe_address(
 async fn poll_once(line: Line, mut poller: Box<dyn Poller>, options: RequestOptions) -> Result<Probed, ProbeError> {
     let mut connection = Connection::new(line);
     connection.connect(options).await?;
-    let (description, reading) = connection.poll(options, poller.as_mut(), true, Instant::now()).await?;
+    let (description, reading) = connection.poll(options, poller.as_mut(), true).await?;
     Ok(Probed {
         description: *description.ok_or(ProbeError::NoDescription)?,
         reading,

@@ -1,4 +1,4 @@
-//! Notices that the gateway was held up while it waited for a reply, which may then have lain unread for that long.
+//! Notices that the gateway was held up during a poll, whose replies may then be as old as that.
 //!
 //! A slow device is no stall, since the task still wakes on time while it waits.
 
@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout_at};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Watches one request.
+/// Every wait since its start must go through it, or that wait counts as a stall.
 pub struct StallDetector {
     /// When the task last ran.
     pub awake_at: Instant,
@@ -23,6 +23,7 @@ impl StallDetector {
     }
 
     pub async fn watch<F: Future>(&mut self, mut future: Pin<&mut F>) -> F::Output {
+        self.note_awake();
         loop {
             if let Some(output) = self.wait(CHECK_INTERVAL, future.as_mut()).await {
                 return output;
@@ -32,6 +33,7 @@ impl StallDetector {
 
     /// Like [`Self::watch`], but gives up after `timeout`. One timer serves both, since each request pays for it.
     pub async fn timeout<F: Future>(&mut self, timeout: Duration, mut future: Pin<&mut F>) -> Option<F::Output> {
+        self.note_awake();
         let deadline = self.awake_at + timeout;
         loop {
             let output = self.wait(CHECK_INTERVAL.min(deadline - self.awake_at), future.as_mut()).await;
@@ -43,12 +45,16 @@ impl StallDetector {
 
     async fn wait<F: Future>(&mut self, time: Duration, future: Pin<&mut F>) -> Option<F::Output> {
         let outcome = timeout_at(self.awake_at + time, future).await;
+        self.note_awake();
+        outcome.ok()
+    }
+
+    fn note_awake(&mut self) {
         let now = Instant::now();
         let asleep = now - std::mem::replace(&mut self.awake_at, now);
         if asleep > 2 * CHECK_INTERVAL {
             self.longest = self.longest.max(asleep);
         }
-        outcome.ok()
     }
 }
 

@@ -2,6 +2,10 @@
 //!
 //! On TCP any failure ends the connection, so that a late reply cannot answer the next request.
 
+#[cfg(test)]
+mod tests;
+
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -37,6 +41,15 @@ enum Client {
     Rtu(Box<RtuClient>),
 }
 
+impl Client {
+    async fn open(line: &Line, options: RequestOptions, has_seen_two_replies: bool) -> Result<Self, Unreachable> {
+        Ok(match line {
+            Line::Tcp(endpoint) => Self::Tcp(TcpClient::connect(endpoint, options).await?),
+            Line::Rtu(line) => Self::Rtu(RtuClient::open(line, options, has_seen_two_replies).await?.into()),
+        })
+    }
+}
+
 pub struct Connection {
     line: Line,
     activity: Arc<LineActivity>,
@@ -47,8 +60,8 @@ pub struct Connection {
     has_answered: bool,
     last_used: Instant,
     replied_at: Instant,
-    /// How long the gateway was held up while it waited for the latest reply.
-    stall: Duration,
+    /// Started anew by each poll.
+    stall: StallDetector,
     transaction_ids: TransactionIds,
     has_seen_two_replies: bool,
     /// The wait after connecting, learnt from a device that ignores a request which comes at once.
@@ -68,7 +81,7 @@ impl Connection {
             has_answered: false,
             last_used: Instant::now(),
             replied_at: Instant::now(),
-            stall: Duration::ZERO,
+            stall: StallDetector::start(),
             transaction_ids: TransactionIds::default(),
             has_seen_two_replies: false,
             connect_delay: Duration::ZERO,
@@ -131,7 +144,8 @@ impl Connection {
     /// Connects if need be, and returns the connection's epoch.
     pub async fn connect(&mut self, options: RequestOptions) -> Result<u64, ModbusError> {
         if self.client.is_none() {
-            let opened = Box::pin(self.open(options)).await;
+            let mut opening = Box::pin(Client::open(&self.line, options, self.has_seen_two_replies));
+            let opened = self.stall.watch(opening.as_mut()).await;
             self.problem = opened.as_ref().err().map(ToString::to_string);
             self.client = Some(opened?);
             self.epoch += 1;
@@ -141,23 +155,16 @@ impl Connection {
         Ok(self.epoch)
     }
 
-    async fn open(&mut self, options: RequestOptions) -> Result<Client, Unreachable> {
-        Ok(match &self.line {
-            Line::Tcp(endpoint) => Client::Tcp(TcpClient::connect(endpoint, options).await?),
-            Line::Rtu(line) => Client::Rtu(RtuClient::open(line, options, self.has_seen_two_replies).await?.into()),
-        })
-    }
-
-    /// Makes the reads of one poll.
+    /// Makes the reads of one poll. It begins again, once, if the gateway is held up meanwhile.
     pub async fn poll(
         &mut self,
         options: RequestOptions,
         poller: &mut dyn Poller,
         refresh: bool,
-        now: Instant,
     ) -> Result<(Option<Box<Description>>, Reading), ModbusError> {
-        let mut read = poller.begin(now.into_std(), refresh);
+        let mut read = self.begin_poll(poller, refresh);
         let mut is_first = true;
+        let mut is_repeat = false;
         loop {
             let options = options.limited_by(poller.watchdog());
             let registers = match self.read(options, read).await {
@@ -168,6 +175,15 @@ impl Connection {
                 outcome => outcome?,
             };
             is_first = false;
+            // Any reply so far may be as old as the stall. It would be stamped as new, and give a false velocity.
+            let stall = self.stall.longest;
+            if !stall.is_zero() && !std::mem::replace(&mut is_repeat, true) {
+                read = self.begin_poll(poller, refresh);
+                continue;
+            }
+            if stall > MAX_STALL {
+                return Err(ModbusError::Stalled { stall });
+            }
             match poller.answer(self.replied_at.into_std(), registers.as_deref().map_err(|exception| *exception)) {
                 Step::Read(next) => read = next,
                 Step::Done(description, reading) => return Ok((description, reading)),
@@ -176,23 +192,17 @@ impl Connection {
         }
     }
 
+    fn begin_poll(&mut self, poller: &mut dyn Poller, refresh: bool) -> Read {
+        self.stall = StallDetector::start();
+        poller.begin(self.stall.awake_at.into_std(), refresh)
+    }
+
     pub async fn read(
         &mut self,
         options: RequestOptions,
         read: Read,
     ) -> Result<Result<Vec<u16>, Exception>, ModbusError> {
-        let mut is_repeat = false;
-        let reply = loop {
-            let reply = self.call(options, Request::Read(read)).await?;
-            // A reply of unknown age would be stamped as new, and give a false velocity, so it is asked for again.
-            match self.stall {
-                Duration::ZERO => break reply,
-                _ if !is_repeat => is_repeat = true,
-                stall if stall > MAX_STALL => return Err(ModbusError::Stalled { stall }),
-                _ => break reply,
-            }
-        };
-        match reply {
+        match self.call(options, Request::Read(read)).await? {
             Ok(Response::ReadHoldingRegisters(registers) | Response::ReadInputRegisters(registers))
                 if registers.len() == usize::from(read.count) =>
             {
@@ -237,18 +247,15 @@ impl Connection {
         let pause = if self.has_answered { options.pause } else { options.pause.max(self.connect_delay) };
         let pause = pause.min(options.max_pause);
         if !pause.is_zero() {
-            sleep_until(self.last_used + pause).await;
+            self.stall.watch(pin!(sleep_until(self.last_used + pause))).await;
         }
         let hint = self.timeout_hint(options);
-        let mut stall = StallDetector::start();
+        let stall = &mut self.stall;
         let outcome = match &mut self.client {
             None => return Err(Closed::NotConnected.into()),
             Some(Client::Rtu(client)) => stall.watch(Box::pin(client.call(options, request)).as_mut()).await,
-            Some(Client::Tcp(client)) => {
-                client.call(options, request, self.transaction_ids.next(), hint, &mut stall).await
-            }
+            Some(Client::Tcp(client)) => client.call(options, request, self.transaction_ids.next(), hint, stall).await,
         };
-        self.stall = stall.longest;
         self.last_used = stall.awake_at;
         self.replied_at = self.last_used;
         if let Some(Client::Rtu(client)) = &self.client {
