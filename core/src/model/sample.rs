@@ -106,6 +106,39 @@ impl Sample {
     }
 }
 
+impl Sample {
+    /// Appends the same bytes as serialising does. Every published sample needs them, and serde would spend most of the
+    /// time on looking for characters to escape in the keys.
+    pub fn append_json(&self, out: &mut Vec<u8>) {
+        let Self { series, value, .. } = self;
+        append(out, r#"{"gateway":"#, &series.gateway);
+        append(out, r#","encoder":"#, &series.encoder);
+        append(out, r#","run":"#, series.run);
+        append(out, r#","seq":"#, self.seq);
+        out.extend_from_slice(br#","ts":""#);
+        out.extend_from_slice(&self.ts.text());
+        append(out, r#"","position":"#, value.position);
+        append(out, r#","velocity":"#, value.velocity);
+        append(out, r#","unit":"#, series.unit);
+        append(out, r#","counts":"#, value.counts);
+        append(out, r#","quality":"#, value.quality);
+        append(out, r#","alarms":"#, value.alarms);
+        if value.state.is_some() {
+            append(out, r#","state":"#, self.state_name());
+        }
+        if !self.clock_synced {
+            append(out, r#","clock_synced":"#, false);
+        }
+        out.push(b'}');
+    }
+}
+
+fn append(out: &mut Vec<u8>, before: &str, value: impl Serialize) {
+    out.extend_from_slice(before.as_bytes());
+    // None of a sample's fields can fail to serialise.
+    let _ = serde_json::to_writer(out, &value);
+}
+
 impl Serialize for Sample {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         self.json::<&str>().serialize(serializer)
@@ -114,7 +147,36 @@ impl Serialize for Sample {
 
 #[cfg(test)]
 mod tests {
+    use proptest::option;
+    use proptest::prelude::*;
+
     use super::*;
+    use crate::model::Alarm;
+    use crate::testing::seeded;
+
+    proptest! {
+        #![proptest_config(seeded(256))]
+
+        #[test]
+        fn appended_json_is_what_serde_writes(
+            names in any::<[String; 3]>(),
+            (run, seq, ts, clock_synced) in any::<(u64, u64, i64, bool)>(),
+            numbers in prop::array::uniform2(option::of(prop::num::f64::ANY)),
+            counts: Option<i64>,
+            alarms in prop::sample::subsequence(Alarm::named().collect::<Vec<_>>(), 0..4),
+            state in option::of(prop::sample::select(&[State::Zone(0), State::Moving, State::Unknown][..])),
+        ) {
+            let [gateway, encoder, zone] = names;
+            let [position, velocity] = numbers;
+            let alarms: Alarms = alarms.into_iter().collect();
+            let value = Observation { position, velocity, counts, quality: alarms.quality(), alarms, state, moved: None };
+            let series = Series { gateway, encoder, run, unit: Unit::Millimetre, hold: Duration::ZERO, zones: vec![zone.into()] };
+            let sample = Sample { series: series.into(), seq, segment: 0, ts: Timestamp(ts), clock_synced, value };
+            let mut appended = Vec::new();
+            sample.append_json(&mut appended);
+            prop_assert_eq!(String::from_utf8(appended).unwrap(), serde_json::to_string(&sample).unwrap());
+        }
+    }
 
     #[test]
     fn a_sample_is_published_with_these_fields_in_this_order() {

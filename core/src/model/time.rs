@@ -34,7 +34,7 @@ impl Timestamp {
     }
 
     /// Written by hand because every sample needs it, and a format string costs more than the rest of its JSON.
-    fn text(self) -> [u8; 27] {
+    pub(super) fn text(self) -> [u8; 27] {
         let time = self.to_utc().naive_utc();
         let mut text = *b"0000-00-00T00:00:00.000000Z";
         let fields = [

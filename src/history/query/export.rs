@@ -49,7 +49,7 @@ impl Export {
         if self.encoding == Encoding::Json {
             for row in rows {
                 bytes.extend_from_slice(if std::mem::replace(&mut self.has_begun, true) { b",\n" } else { b"[" });
-                serde_json::to_writer(&mut bytes, row)?;
+                row.append_json(&mut bytes)?;
             }
             return Ok(bytes);
         }
@@ -97,6 +97,10 @@ trait Record: Serialize {
     const HEADER: &str;
 
     fn write(&self, cells: &mut Cells) -> csv::Result<()>;
+
+    fn append_json(&self, bytes: &mut Vec<u8>) -> serde_json::Result<()> {
+        serde_json::to_writer(bytes, self)
+    }
 }
 
 impl Record for Sample {
@@ -108,6 +112,11 @@ impl Record for Sample {
         cells.optional(value.position)?.optional(value.velocity)?.plain(series.unit)?.optional(value.counts)?;
         cells.plain(value.quality)?.plain(value.alarms)?.plain(self.clock_synced)?;
         cells.text(self.state_name().unwrap_or_default()).map(drop)
+    }
+
+    fn append_json(&self, bytes: &mut Vec<u8>) -> serde_json::Result<()> {
+        Sample::append_json(self, bytes);
+        Ok(())
     }
 }
 

@@ -312,7 +312,7 @@ impl PayloadFormat for JsonFormat {
                 session.publish(&topics.sample, data, buffer);
                 count
             } else {
-                session.publish(&topics.sample, latest, payloads::write(buffer, first));
+                session.publish(&topics.sample, latest, payloads::write_sample(buffer, first));
                 1
             };
             samples = &samples[count..];

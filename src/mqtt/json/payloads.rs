@@ -96,13 +96,15 @@ impl<'a> CountersMessage<'a> {
 
 pub fn write<'a>(buffer: &'a mut Vec<u8>, value: &impl Serialize) -> &'a [u8] {
     buffer.clear();
-    append(buffer, value);
+    // None of our types can fail to serialise.
+    let _ = serde_json::to_writer(&mut *buffer, value);
     buffer
 }
 
-/// None of our types can fail to serialise.
-fn append(buffer: &mut Vec<u8>, value: &impl Serialize) {
-    let _ = serde_json::to_writer(buffer, value);
+pub fn write_sample<'a>(buffer: &'a mut Vec<u8>, sample: &Sample) -> &'a [u8] {
+    buffer.clear();
+    sample.append_json(buffer);
+    buffer
 }
 
 /// Writes as many of the samples as fit, but at least one, and says how many.
@@ -112,7 +114,7 @@ pub fn write_array(buffer: &mut Vec<u8>, samples: &[Sample], max_bytes: usize) -
     for sample in samples {
         let end = buffer.len();
         buffer.push(if count == 0 { b'[' } else { b',' });
-        append(buffer, sample);
+        sample.append_json(buffer);
         if count > 0 && buffer.len() >= max_bytes {
             buffer.truncate(end);
             break;
