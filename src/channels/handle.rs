@@ -1,15 +1,15 @@
-//! Runs one channel's state machine: locks it, gives it the time, and passes its outputs to the hub.
+//! An encoder's running channel, as its link and the commands see it.
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use encgate_core::channel::{Channel, ChannelRecord, MotionRecord, Outage};
-use encgate_core::model::{Alarm, Description, Now, Parameters, Reading, SinceService, SniffedParameters, Timestamp};
+use encgate_core::channel::{Channel, ChannelRecord, Outage};
+use encgate_core::model::{Alarm, Description, Parameters, Reading, SniffedParameters};
 use parking_lot::Mutex;
 
 use super::line::LineActivity;
-use super::running::{Destination, Follower, RunningChannel};
-use crate::hub::{ChannelInfo, LinkCounters};
+use super::running::{Destination, Running};
+use crate::hub::LinkCounters;
 use crate::{clock, config};
 
 pub struct ChannelHandle {
@@ -17,16 +17,9 @@ pub struct ChannelHandle {
     pub counters: Arc<LinkCounters>,
     /// Held by a command, and by a reload that changes this encoder.
     pub command_lock: tokio::sync::Mutex<()>,
-    destination: Destination,
-    inner: Mutex<Inner>,
-}
-
-struct Inner {
-    channel: Channel,
-    config: Arc<config::Encoder>,
-    info: Arc<ChannelInfo>,
-    line: Option<Arc<LineActivity>>,
-    followers: Vec<Follower>,
+    pub(super) running: Arc<Running<Channel>>,
+    config: Mutex<Arc<config::Encoder>>,
+    line: Mutex<Option<Arc<LineActivity>>>,
 }
 
 /// While this lives, the channel is paused.
@@ -41,31 +34,30 @@ impl Drop for PauseGuard<'_> {
 impl ChannelHandle {
     pub(super) fn new(destination: Destination, config: Arc<config::Encoder>, record: ChannelRecord) -> Self {
         let counters = Arc::new(LinkCounters::default());
-        let mut channel = Channel::new(config.channel_settings().into(), record, &clock::now());
-        channel.presume_raised(destination.hub.alarms.list.lock().active(&config.name));
-        let info = destination.hub.add(config.spec(), counters.clone());
-        let inner = Mutex::new(Inner { channel, config, info, line: None, followers: Vec::new() });
-        let handle = Self { counters, command_lock: tokio::sync::Mutex::new(()), destination, inner };
-        handle.forward_outputs(&mut handle.inner.lock());
-        handle
+        let stored_alarms = record.alarms;
+        let channel = Channel::new(config.channel_settings().into(), record, &clock::now());
+        Self {
+            running: Running::start(destination, channel, config.spec(), counters.clone(), stored_alarms),
+            counters,
+            command_lock: tokio::sync::Mutex::new(()),
+            config: Mutex::new(config),
+            line: Mutex::new(None),
+        }
     }
 
     /// Calls the state machine, and passes on what it puts out before anyone else can call it.
     pub fn with<T>(&self, call: impl FnOnce(&mut Channel) -> T) -> T {
-        let inner = &mut *self.inner.lock();
-        let result = call(&mut inner.channel);
-        self.forward_outputs(inner);
-        result
+        self.running.with(call)
     }
 
     /// A reload may replace it, but never changes the model, the link or the timing of a running channel.
     pub fn config(&self) -> Arc<config::Encoder> {
-        self.inner.lock().config.clone()
+        self.config.lock().clone()
     }
 
     /// Small, and different for each channel.
     pub fn index(&self) -> usize {
-        self.inner.lock().info.index
+        self.running.index()
     }
 
     pub fn pause(&self) -> PauseGuard<'_> {
@@ -74,84 +66,23 @@ impl ChannelHandle {
     }
 
     pub fn reconfigure(&self, config: Arc<config::Encoder>) {
-        let inner = &mut *self.inner.lock();
-        // In the unit that it was counted in.
-        self.destination.publish_usage(&inner.info, inner.channel.motion(), clock::wall_time());
-        inner.info = self.destination.hub.reconfigure(&inner.info, config.spec());
-        inner.channel.reconfigure(config.channel_settings().into(), Instant::now());
-        inner.config = config;
-        self.forward_outputs(inner);
+        self.running.reconfigure(config.spec(), |channel| {
+            channel.reconfigure(config.channel_settings().into(), Instant::now());
+            *self.config.lock() = config;
+        });
     }
 
     /// Turns the channel bad if its deadline has passed. Returns the earliest time at which that can next be so.
     pub(super) fn check_deadline(&self, now: Instant) -> Instant {
-        let inner = &mut *self.inner.lock();
-        if let Some(at) = inner.line.as_ref().and_then(|line| line.alive_at(inner.config.timeout)) {
-            inner.channel.handle_line_activity(at);
-        }
-        inner.channel.handle_timeout(now);
-        self.forward_outputs(inner);
-        inner.channel.poll_timeout().unwrap_or(now + inner.config.tracking.deadline)
-    }
-
-    fn forward_outputs(&self, Inner { channel, info, followers, .. }: &mut Inner) {
-        if let Some(counters) = channel.motion().take_counters() {
-            info.set_counters(counters);
-        }
-        while let Some(output) = channel.poll_output() {
-            self.destination.forward(info, output, |alarm, value| channel.cause(alarm, value));
-        }
-        info.take_snapshot(channel.read_at().zip(channel.current()));
-        if !followers.is_empty() {
-            let status = channel.source_status();
-            followers.iter().for_each(|follower| follower(&status));
-        }
-    }
-}
-
-impl RunningChannel for ChannelHandle {
-    fn set_followers(&self, followers: Vec<Follower>) {
-        let inner = &mut *self.inner.lock();
-        inner.followers = followers;
-        self.forward_outputs(inner);
-    }
-
-    fn handle_clock_step(&self, now: Instant) {
-        self.with(|channel| channel.handle_clock_step(now));
-    }
-
-    fn publish_usage(&self, ts: Timestamp) {
-        let inner = &mut *self.inner.lock();
-        self.destination.publish_usage(&inner.info, inner.channel.motion(), ts);
-    }
-
-    fn reset_service(&self, ts: Timestamp) -> SinceService {
-        self.with(|channel| channel.reset_service(ts, Instant::now()))
-    }
-
-    fn take_record(&self, now: &Now) -> Option<ChannelRecord> {
-        self.inner.lock().channel.take_record(now)
-    }
-
-    fn take_motion_record(&self) -> Option<MotionRecord> {
-        self.inner.lock().channel.motion().take_record()
-    }
-
-    fn mark_unpersisted(&self) {
-        self.inner.lock().channel.mark_unpersisted();
-    }
-
-    fn stop(&self, cause: &str) -> ChannelRecord {
-        let inner = &mut *self.inner.lock();
-        let last = inner.channel.stop(cause);
-        self.forward_outputs(inner);
-        inner.followers.clear();
-        self.destination.publish_usage(&inner.info, inner.channel.motion(), clock::wall_time());
-        if let Some(last) = last {
-            self.destination.hub.publish_interruption(&inner.info, last);
-            inner.info.take_snapshot(None);
-        }
-        inner.channel.record(&clock::now())
+        let config = self.config();
+        let line = self.line.lock().clone();
+        self.with(|channel| {
+            if let Some(at) = line.and_then(|line| line.alive_at(config.timeout)) {
+                channel.handle_line_activity(at);
+            }
+            channel.handle_timeout(now);
+            channel.poll_timeout().unwrap_or(now + config.tracking.deadline)
+        })
     }
 }
 
@@ -159,7 +90,7 @@ impl RunningChannel for ChannelHandle {
 impl ChannelHandle {
     /// From now on, each answer on `line` puts the channel's deadline off.
     pub fn share_line(&self, line: Arc<LineActivity>) {
-        self.inner.lock().line = Some(line);
+        *self.line.lock() = Some(line);
     }
 
     pub fn connected(&self) {
@@ -188,11 +119,11 @@ impl ChannelHandle {
     }
 
     pub fn is_online(&self) -> bool {
-        self.with(|channel| channel.readout().is_ok())
+        self.running.without_outputs(|channel| channel.readout().is_ok())
     }
 
     pub fn last_settings(&self) -> Parameters {
-        self.with(|channel| channel.last_settings().clone())
+        self.running.without_outputs(|channel| channel.last_settings().clone())
     }
 
     pub fn void_reference(&self, cause: &str) {
@@ -200,7 +131,7 @@ impl ChannelHandle {
     }
 
     pub fn sniffed(&self) -> Option<(SniffedParameters, bool)> {
-        self.with(|channel| channel.sniffed())
+        self.running.without_outputs(|channel| channel.sniffed())
     }
 
     pub fn set_sniffed(&self, parameters: SniffedParameters) {

@@ -1,6 +1,5 @@
 //! The running channels: a thin shell around each state machine, and the persistence of their records.
 
-mod axis;
 mod handle;
 mod line;
 mod link;

@@ -4,16 +4,15 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use encgate_core::channel::{Channel, ChannelRecord, LostAgain, SourceStatus};
+use encgate_core::channel::{Axis, Channel, ChannelMachine, ChannelRecord, LostAgain, SourceStatus};
 use encgate_core::model::{Alarms, NewEvent, SinceService, Timestamp};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
-use super::axis::AxisHandle;
 use super::handle::ChannelHandle;
 use super::link::{Controls, Encoder};
-use super::running::{Destination, Follower, RunningChannel};
+use super::running::{Destination, Follower, Running};
 use crate::hub::{Hub, Throttle};
 use crate::state::{DatabaseError, Store};
 use crate::{clock, config};
@@ -37,7 +36,14 @@ pub enum AcceptError {
     LostAgain(#[from] LostAgain),
 }
 
-type NamedChannel = (String, Arc<dyn RunningChannel>);
+type AnyChannel = Arc<Running<dyn ChannelMachine>>;
+type NamedChannel = (String, AnyChannel);
+
+#[derive(Clone)]
+struct RunningAxis {
+    config: Arc<config::Axis>,
+    running: Arc<Running<Axis>>,
+}
 
 /// The record of a channel that is not running.
 #[derive(Default)]
@@ -68,8 +74,8 @@ pub struct Channels {
     hub: Arc<Hub>,
     store: Arc<Store>,
     wake_persister: Arc<Notify>,
-    running: Mutex<HashMap<String, Encoder>>,
-    axes: Mutex<HashMap<String, Arc<AxisHandle>>>,
+    encoders: Mutex<HashMap<String, Encoder>>,
+    axes: Mutex<HashMap<String, RunningAxis>>,
     stopped: Mutex<HashMap<String, Stopped>>,
     /// Held from taking a record until it is written, so that an older one never overwrites a newer.
     /// It holds the number of the file that the records were last written to.
@@ -101,7 +107,7 @@ impl Channels {
             write_lock: tokio::sync::Mutex::new(store.file_number()),
             store,
             wake_persister: Arc::default(),
-            running: Mutex::default(),
+            encoders: Mutex::default(),
             axes: Mutex::default(),
             stopped: Mutex::new(stopped),
             unreadable,
@@ -110,7 +116,7 @@ impl Channels {
     }
 
     pub fn get(&self, name: &str) -> Option<Encoder> {
-        self.running.lock().get(name).cloned()
+        self.encoders.lock().get(name).cloned()
     }
 
     pub fn start(&self, config: Arc<config::Encoder>, link: Controls) -> Arc<ChannelHandle> {
@@ -118,7 +124,7 @@ impl Channels {
         let stopped = self.stopped.lock().remove(&name);
         let record = stopped.map_or_else(|| self.first_record(&name), |stopped| stopped.record);
         let channel = Arc::new(ChannelHandle::new(self.destination(), config, record));
-        self.running.lock().insert(name, Encoder { channel: channel.clone(), link });
+        self.encoders.lock().insert(name, Encoder { channel: channel.clone(), link });
         self.wake_persister.notify_one();
         channel
     }
@@ -133,15 +139,16 @@ impl Channels {
         for name in running.iter().filter(|name| !enabled.contains_key(name.as_str())) {
             self.stop(name, "its configuration has changed");
         }
-        let handles: Vec<_> = axes.iter().filter(|axis| axis.enabled).map(|axis| self.start_axis(axis)).collect();
+        let started: Vec<_> = axes.iter().filter(|axis| axis.enabled).map(|axis| self.start_axis(axis)).collect();
         let mut followers: HashMap<String, Vec<Follower>> = HashMap::new();
-        for handle in handles {
-            for (index, source) in handle.config().settings.sources.iter().enumerate() {
+        for RunningAxis { config, running } in started {
+            for (index, source) in config.settings.sources.iter().enumerate() {
+                let running = running.clone();
+                let follower =
+                    move |status: &SourceStatus| running.with(|axis| axis.handle_source(index, status, Instant::now()));
                 if self.channel(&source.name).is_none() {
-                    handle.handle_source(index, &SourceStatus::Lost("it is parked".into()));
+                    follower(&SourceStatus::Lost("it is parked".into()));
                 }
-                let handle = handle.clone();
-                let follower = move |status: &SourceStatus| handle.handle_source(index, status);
                 followers.entry(source.name.clone()).or_default().push(Box::new(follower));
             }
         }
@@ -153,19 +160,25 @@ impl Channels {
     }
 
     /// Starts the axis, or gives the running one this configuration.
-    fn start_axis(&self, config: &Arc<config::Axis>) -> Arc<AxisHandle> {
-        let running = self.axes.lock().get(config.name()).cloned();
-        if let Some(handle) = running {
-            if handle.config() != *config {
-                handle.reconfigure(config.clone());
+    fn start_axis(&self, config: &Arc<config::Axis>) -> RunningAxis {
+        let old = self.axes.lock().get(config.name()).cloned();
+        let running = match old {
+            Some(old) if old.config == *config => return old,
+            Some(RunningAxis { running, .. }) => {
+                running.reconfigure(config.spec(), |axis| axis.reconfigure(config.settings.clone(), Instant::now()));
+                running
             }
-            return handle;
-        }
-        let record = self.stopped.lock().remove(config.name()).unwrap_or_default().record;
-        let handle = Arc::new(AxisHandle::new(self.destination(), config.clone(), record));
-        self.axes.lock().insert(config.name().into(), handle.clone());
+            None => {
+                let record = self.stopped.lock().remove(config.name()).unwrap_or_default().record;
+                let stored_alarms = record.alarms;
+                let axis = Axis::new(config.settings.clone(), record);
+                Running::start(self.destination(), axis, config.spec(), Arc::default(), stored_alarms)
+            }
+        };
+        let axis = RunningAxis { config: config.clone(), running };
+        self.axes.lock().insert(config.name().into(), axis.clone());
         self.wake_persister.notify_one();
-        handle
+        axis
     }
 
     fn disconnect_axes(&self) {
@@ -174,7 +187,7 @@ impl Channels {
 
     /// Zeroes a running channel's `since_service`, and returns what it was.
     pub fn reset_service(&self, name: &str, ts: Timestamp) -> Option<SinceService> {
-        Some(self.channel(name)?.reset_service(ts))
+        Some(self.channel(name)?.with(|machine| machine.reset_service(ts, Instant::now())))
     }
 
     /// Stops one channel while the gateway goes on.
@@ -191,7 +204,7 @@ impl Channels {
         self.hub.channels().iter().for_each(|info| self.end(info.name(), "the gateway has stopped"));
     }
 
-    /// Clears the alarms that the last run left raised on encoders that this one has not started.
+    /// Clears the alarms in the records of channels that have not started. Only an earlier release has stored any.
     pub fn clear_alarms_of_stopped(&self) {
         for (name, stopped) in self.stopped.lock().iter_mut() {
             for alarm in std::mem::take(&mut stopped.record.alarms).iter() {
@@ -246,7 +259,9 @@ impl Channels {
 
     async fn persist_counters(&self) -> Result<(), DatabaseError> {
         let _write_lock = self.write_lock.lock().await;
-        let changed = |(name, channel): NamedChannel| Some((name, channel.take_motion_record()?));
+        let changed = |(name, channel): NamedChannel| {
+            Some((name, channel.without_outputs(|machine| machine.motion().take_record())?))
+        };
         let records: Vec<_> = self.all().into_iter().filter_map(changed).collect();
         if records.is_empty() {
             return Ok(());
@@ -290,10 +305,10 @@ impl Channels {
                 .fold(now + MAX_DEADLINE_CHECK_INTERVAL, Instant::min)
                 .max(now + MIN_DEADLINE_CHECK_INTERVAL);
             // An axis that is made only from axes hears nothing from them while they are at rest.
-            let axes: Vec<_> = self.axes.lock().values().cloned().collect();
-            axes.iter().for_each(|axis| axis.handle_time());
+            let axes: Vec<_> = self.axes.lock().values().map(|axis| axis.running.clone()).collect();
+            axes.iter().for_each(|running| running.with(|axis| axis.handle_time(Instant::now())));
             if has_clock_stepped {
-                self.all().iter().for_each(|(_, channel)| channel.handle_clock_step(now));
+                self.all().iter().for_each(|(_, channel)| channel.with(|machine| machine.handle_clock_step(now)));
             }
             if stop.run_until_cancelled(tokio::time::sleep_until(next.into())).await.is_none() {
                 return;
@@ -318,28 +333,28 @@ impl Channels {
         Destination { hub: self.hub.clone(), persister: self.wake_persister.clone() }
     }
 
-    fn channel(&self, name: &str) -> Option<Arc<dyn RunningChannel>> {
+    fn channel(&self, name: &str) -> Option<AnyChannel> {
         match self.get(name) {
-            Some(encoder) => Some(encoder.channel),
-            None => Some(self.axes.lock().get(name)?.clone()),
+            Some(encoder) => Some(encoder.channel.running.clone()),
+            None => Some(self.axes.lock().get(name)?.running.clone()),
         }
     }
 
     /// The running encoders and axes.
     fn all(&self) -> Vec<NamedChannel> {
         let mut all: Vec<NamedChannel> = Vec::new();
-        for (name, encoder) in self.running.lock().iter() {
-            all.push((name.clone(), encoder.channel.clone()));
+        for (name, encoder) in self.encoders.lock().iter() {
+            all.push((name.clone(), encoder.channel.running.clone()));
         }
         for (name, axis) in self.axes.lock().iter() {
-            all.push((name.clone(), axis.clone()));
+            all.push((name.clone(), axis.running.clone()));
         }
         all
     }
 
     fn end(&self, name: &str, cause: &str) {
         let Some(channel) = self.channel(name) else { return };
-        self.running.lock().remove(name);
+        self.encoders.lock().remove(name);
         self.axes.lock().remove(name);
         let record = channel.stop(cause);
         self.stopped.lock().insert(name.into(), Stopped { record, is_persisted: false });
@@ -347,12 +362,13 @@ impl Channels {
     }
 
     fn handles(&self) -> Vec<Arc<ChannelHandle>> {
-        self.running.lock().values().map(|encoder| encoder.channel.clone()).collect()
+        self.encoders.lock().values().map(|encoder| encoder.channel.clone()).collect()
     }
 
     fn take_changed_records(&self) -> Vec<(String, ChannelRecord)> {
         let now = clock::now();
-        let changed = |(name, channel): NamedChannel| Some((name, channel.take_record(&now)?));
+        let changed =
+            |(name, channel): NamedChannel| Some((name, channel.without_outputs(|machine| machine.take_record(&now))?));
         let mut records: Vec<_> = self.all().into_iter().filter_map(changed).collect();
         for (name, stopped) in self.stopped.lock().iter_mut().filter(|(_, stopped)| !stopped.is_persisted) {
             stopped.is_persisted = true;
@@ -362,7 +378,7 @@ impl Channels {
     }
 
     fn mark_all_unpersisted(&self) {
-        self.all().iter().for_each(|(_, channel)| channel.mark_unpersisted());
+        self.all().iter().for_each(|(_, channel)| channel.without_outputs(|machine| machine.mark_unpersisted()));
         self.stopped.lock().values_mut().for_each(|stopped| stopped.is_persisted = false);
     }
 

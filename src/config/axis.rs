@@ -99,7 +99,7 @@ impl Channel {
             unit: settings.unit,
             factor: 1.0,
             interval: settings.interval(),
-            reports_every_move: settings.pace().is_none(),
+            reports_every_move: settings.poll_interval().is_none(),
         };
         Self {
             source,

@@ -1,18 +1,15 @@
 //! What is known of one channel at present.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use encgate_core::channel::{
-    AxisValues, ChannelSpec, Combine, Converter, Cycle, Extent, Limits, Outage, Range, Service,
-};
-use encgate_core::model::{
-    Alarms, Counters, Description, Identity, Observation, Quality, Sample, SampleJson, Scale, Series, Timestamp, Unit,
-};
+use encgate_core::channel::{AxisValues, ChannelSpec, Converter, Extent, Outage, Range};
+use encgate_core::model::{Alarms, Counters, Description, Observation, Quality, Sample, Series};
 use encgate_core::registers::Snapshot;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
+use super::channel_status::{AxisSource, AxisStatus, EncoderStatus};
+use super::link_counters::LinkCounters;
 use crate::clock::wall_time;
 
 /// One configured channel. A reload that changes its configuration replaces this.
@@ -36,105 +33,6 @@ struct State {
     axis_values: Option<AxisValues>,
     /// Of an axis, once it has had a value.
     extent: Option<Extent>,
-}
-
-/// How an encoder's link has fared since it was set up.
-#[derive(Debug, Clone, Copy, PartialEq, Default, Serialize, Deserialize, schemars::JsonSchema)]
-pub struct LinkStatus {
-    pub readings: u64,
-    /// Requests that failed, timeouts among them.
-    pub errors: u64,
-    pub timeouts: u64,
-    pub connections: u64,
-    /// Polls left out because the one before was still under way.
-    pub skipped_polls: u64,
-    /// Polls that were answered, and the time that they took together.
-    pub polls: u64,
-    pub poll_seconds: f64,
-    pub last_poll_seconds: Option<f64>,
-}
-
-#[derive(Debug, Default)]
-pub struct LinkCounters(Mutex<LinkStatus>);
-
-impl LinkCounters {
-    pub fn get(&self) -> LinkStatus {
-        *self.0.lock()
-    }
-
-    pub fn count(&self, change: impl FnOnce(&mut LinkStatus)) {
-        change(&mut self.0.lock());
-    }
-
-    pub fn poll_took(&self, time: Duration) {
-        let status = &mut *self.0.lock();
-        status.polls += 1;
-        status.poll_seconds += time.as_secs_f64();
-        status.last_poll_seconds = Some(time.as_secs_f64());
-    }
-}
-
-/// One encoder's configuration, identity and latest sample.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
-pub struct EncoderStatus {
-    pub name: String,
-    pub model: String,
-    pub description: String,
-    /// The address, or the bus and node.
-    pub address: String,
-    /// The name of its `[[bus]]`, if it is on one.
-    pub bus: Option<String>,
-    pub enabled: bool,
-    /// Whether commands may change the device.
-    pub writable: bool,
-    pub online: bool,
-    /// Why it is not online.
-    pub problem: Option<String>,
-    pub run: u64,
-    /// When this status was made.
-    pub ts: Timestamp,
-    pub alarms: Alarms,
-    /// False on a listen bus, where the device's own alarms cannot be read.
-    pub device_alarms_visible: bool,
-    pub unit: Unit,
-    pub range: Option<Range>,
-    /// One count, in `unit`.
-    pub resolution: Option<f64>,
-    pub limits: Limits,
-    pub scale: Option<Scale>,
-    pub identity: Identity,
-    pub link: LinkStatus,
-    pub sample: Option<SampleJson>,
-    /// Null while the channel is parked.
-    #[serde(default)]
-    pub counters: Option<Counters>,
-    #[serde(default)]
-    pub cycle: Option<Cycle>,
-    #[serde(default)]
-    pub service: Option<Service>,
-    /// Null for an encoder.
-    #[serde(default)]
-    pub axis: Option<AxisStatus>,
-}
-
-/// An axis's sources, at the instant for which it was last worked out.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
-pub struct AxisStatus {
-    pub combine: Combine,
-    /// The first source's. Every number here is in it.
-    pub unit: Unit,
-    pub sources: Vec<AxisSource>,
-    /// How far apart the sources lie. Null with one source, and while the axis is bad.
-    pub skew: Option<f64>,
-    /// The configured `skew.max`.
-    pub max_skew: Option<f64>,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, schemars::JsonSchema)]
-pub struct AxisSource {
-    pub name: String,
-    /// Null while the axis is bad.
-    pub position: Option<f64>,
 }
 
 impl ChannelInfo {
@@ -174,7 +72,7 @@ impl ChannelInfo {
     }
 
     /// Comes after the samples that the channel's latest `reading` has caused.
-    pub fn take_snapshot(&self, reading: Option<(Instant, Observation)>) {
+    pub fn take_snapshot(&self, reading: impl FnOnce() -> Option<(Instant, Observation)>) {
         if self.spec.addresses.registers.is_none() {
             return;
         }
@@ -186,7 +84,7 @@ impl ChannelInfo {
         let Some((sample, _)) = &state.latest else { return };
         if sample.value.quality == Quality::Bad {
             snapshot.value = Some(sample.value);
-        } else if let Some((at, value)) = reading {
+        } else if let Some((at, value)) = reading() {
             snapshot.value = Some(value);
             snapshot.state_code = self.spec.motion.code_of(value.state);
             snapshot.count_reading(at);
@@ -220,8 +118,14 @@ impl ChannelInfo {
     /// Returns whether the axis's range or resolution has changed.
     pub fn set_axis_values(&self, values: Option<&AxisValues>) -> bool {
         let state = &mut *self.state.lock();
-        if state.axis_values.as_ref() != values {
-            state.axis_values = values.cloned();
+        match (&mut state.axis_values, values) {
+            // This runs at each reading of a source, so it keeps the allocation.
+            (Some(old), Some(new)) => {
+                old.positions.clone_from(&new.positions);
+                old.skew = new.skew;
+                old.extent = new.extent;
+            }
+            (old, new) => *old = new.cloned(),
         }
         let extent = values.map(|values| values.extent).or(state.extent);
         std::mem::replace(&mut state.extent, extent) != extent

@@ -5,18 +5,27 @@
 
 mod alarms;
 mod channel_info;
+mod channel_list;
+mod channel_status;
 mod clock;
 mod dispatch;
+mod link_counters;
+mod reporting;
+mod sequencer;
 mod status;
+mod subscriber;
 #[cfg(test)]
 mod tests;
 mod throttle;
 
-pub use channel_info::{ChannelInfo, EncoderStatus, LinkCounters, LinkStatus};
+pub use channel_info::ChannelInfo;
+pub use channel_status::EncoderStatus;
 pub use clock::Stamp;
-pub use dispatch::{Hub, Subscriber};
+pub use dispatch::Hub;
+pub use link_counters::{LinkCounters, LinkStatus};
 pub use status::{
     ArchiveStatus, BlockedBy, BrokerStatus, BusStatus, CanCounters, Forecast, GatewayStatus, HistoryStatus,
     ModbusServerStatus, OutputStatus, Report,
 };
+pub use subscriber::Subscriber;
 pub use throttle::Throttle;

@@ -84,6 +84,29 @@ fn seq_and_alarms_go_on_when_an_encoder_is_removed_and_added_again() {
 }
 
 #[test]
+fn an_alarm_of_an_earlier_run_is_cleared_once_by_a_trusted_reading_unless_it_stands() {
+    let high = Alarms::NONE.with(Alarm::HighLimit);
+    for (is_listed, is_in_record) in [(true, false), (false, true), (true, true)] {
+        for (alarms, event) in [(Alarms::NONE, "2 alarm_cleared high_limit"), (high, "3 alarm_raised high_limit")] {
+            let (hub, info, recorder) = hub();
+            if is_listed {
+                hub.alarms.list.lock().raise("a", Alarm::HighLimit, Timestamp(0), "it was too high");
+            }
+            let info = hub.add(info.spec.clone(), Arc::default());
+            hub.inherit_alarms(&info, if is_in_record { high } else { Alarms::NONE });
+            for alarms in [Alarms::NONE.with(Alarm::Offline), alarms, alarms] {
+                publish(&hub, &info, Instant::now(), alarms);
+            }
+            let mut texts = recorder.texts();
+            texts.retain(|text| text.ends_with("high_limit"));
+            assert_eq!(texts, [event]);
+            assert_eq!(recorder.texts()[..2], ["1 alarm_raised offline", "sample 1"]);
+            assert_eq!(hub.alarms.list.lock().active("a"), alarms);
+        }
+    }
+}
+
+#[test]
 fn a_fault_that_repeats_is_logged_once_and_then_counted() {
     let mut throttle = Throttle::default();
     let start = Instant::now();

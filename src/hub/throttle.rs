@@ -1,3 +1,5 @@
+//! Keeps a fault that repeats from filling the log.
+
 use std::fmt;
 use std::time::{Duration, Instant};
 

@@ -39,7 +39,7 @@ pub enum Output {
     },
     /// An outage has begun, has a new cause, or has ended.
     Outage(Option<Outage>),
-    /// [`Channel::take_record`] has a record that should reach the disk soon.
+    /// [`super::ChannelMachine::take_record`] has a record that should reach the disk soon.
     Persist,
 }
 

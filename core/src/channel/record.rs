@@ -35,7 +35,7 @@ pub struct ChannelRecord {
     /// The configuration keys that last shaped the position and its limits.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     pub shaping_keys: Map<String, Value>,
-    /// The alarms that have been raised and not cleared, so that the next run can clear them.
+    /// The alarms that an earlier release left raised, until they are cleared. New ones go on the alarm list only.
     #[serde(default)]
     pub alarms: Alarms,
     /// Stored apart from the rest, since it changes far more often.

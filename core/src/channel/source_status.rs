@@ -36,3 +36,13 @@ pub struct Extent {
     /// The smallest step.
     pub resolution: f64,
 }
+
+/// An axis's sources at one instant, in the unit of the first.
+#[derive(Debug, Clone, PartialEq)]
+pub struct AxisValues {
+    pub positions: Vec<f64>,
+    /// How far apart they lie, if there are several.
+    pub skew: Option<f64>,
+    /// Of the axis itself, in its own unit.
+    pub extent: Extent,
+}

@@ -202,6 +202,11 @@ impl Alarms {
     pub fn quality(self) -> Quality {
         self.iter().map(Alarm::quality).max().unwrap_or(Quality::Good)
     }
+
+    /// Only a sample with such alarms shows that the others have ended.
+    pub fn is_of_trusted_reading(self) -> bool {
+        self.quality() != Quality::Bad && !self.contains(Alarm::Implausible)
+    }
 }
 
 fn set_bits(mut bits: u64) -> impl Iterator<Item = u32> {

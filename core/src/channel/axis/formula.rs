@@ -3,21 +3,11 @@
 use super::settings::{AxisSettings, Combine, Mapping};
 use super::source::SourceValue;
 use crate::channel::Range;
-use crate::channel::source_status::Extent;
+use crate::channel::source_status::{AxisValues, Extent};
 use crate::model::round_to_digits;
 
 /// The digits that the few steps of the formula leave right.
 const DIGITS: i32 = 14;
-
-/// An axis's sources at one instant, in the unit of the first.
-#[derive(Debug, Clone, PartialEq)]
-pub struct AxisValues {
-    pub positions: Vec<f64>,
-    /// How far apart they lie, if there are several.
-    pub skew: Option<f64>,
-    /// Of the axis itself, in its own unit.
-    pub extent: Extent,
-}
 
 /// The axis at one instant.
 #[derive(Debug, Clone)]
@@ -36,15 +26,15 @@ pub struct Outcome {
 
 impl AxisSettings {
     pub(super) fn work_out(&self, sources: Vec<SourceValue>, extents: &[Extent], last_skew: Option<f64>) -> Outcome {
-        let positions: Vec<f64> = sources.iter().map(|source| source.point.position).collect();
-        let magnitude = max(positions.iter().map(|position| position.abs())).max(self.source_modulo.unwrap_or(0.0));
+        let positions = || sources.iter().map(|source| source.point.position);
+        let magnitude = max(positions().map(f64::abs)).max(self.source_modulo.unwrap_or(0.0));
         let round = |value: f64| round_to_digits(value, magnitude, DIGITS);
-        let align = |&position: &f64| match self.source_modulo {
-            Some(modulo) => position - ((position - positions[0]) / modulo).round() * modulo,
+        let align = |position: f64| match self.source_modulo {
+            Some(modulo) => position - ((position - sources[0].point.position) / modulo).round() * modulo,
             None => position,
         };
-        let aligned: Vec<f64> = positions.iter().map(align).collect();
-        let mut combined = round(self.combine.of(&aligned));
+        let aligned: Vec<f64> = positions().map(align).collect();
+        let mut combined = round(self.combine.of(aligned.iter().copied()));
         if let Some(modulo) = self.source_modulo.filter(|_| self.combine != Combine::Difference) {
             combined = round(combined.rem_euclid(modulo));
         }
@@ -55,7 +45,7 @@ impl AxisSettings {
         let within = self.combine.uncertainty(sources.iter().map(|source| source.point.within));
         let change = |input: f64| (self.mapping.apply(input) - mapped).abs();
         let values = AxisValues {
-            positions: positions.iter().map(|&position| round(position)).collect(),
+            positions: positions().map(round).collect(),
             skew: (aligned.len() > 1).then(|| round(skew(&sources, &aligned, last_skew))),
             extent: self.extent(extents),
         };
@@ -78,19 +68,19 @@ impl AxisSettings {
             return 0.0;
         }
         let steps = pairs().map(|(from, to)| to.point.unwrapped - from.point.unwrapped);
-        let moved: Vec<f64> = from.aligned.iter().zip(steps).map(|(position, step)| position + step).collect();
-        let combined = from.combined + self.combine.of(&moved) - self.combine.of(&from.aligned);
+        let moved = from.aligned.iter().zip(steps).map(|(position, step)| position + step);
+        let combined = from.combined + self.combine.of(moved) - self.combine.of(from.aligned.iter().copied());
         let jump = to.position - self.mapping.apply(combined);
         if jump.abs() > to.values.extent.resolution / 2.0 { jump } else { 0.0 }
     }
 
     fn combined_velocity(&self, sources: &[SourceValue], aligned: &[f64]) -> Option<f64> {
         if matches!(self.combine, Combine::Min | Combine::Max) {
-            let extreme = self.combine.of(aligned);
+            let extreme = self.combine.of(aligned.iter().copied());
             return sources.get(aligned.iter().position(|&position| position == extreme)?)?.velocity;
         }
-        let velocities: Option<Vec<f64>> = sources.iter().map(|source| source.velocity).collect();
-        Some(self.combine.of(&velocities?))
+        let are_known = sources.iter().all(|source| source.velocity.is_some());
+        are_known.then(|| self.combine.of(sources.iter().map(|source| source.velocity.unwrap_or_default())))
     }
 
     fn extent(&self, sources: &[Extent]) -> Extent {
@@ -98,18 +88,19 @@ impl AxisSettings {
         let factor = match &self.mapping {
             Mapping::Factor(factor) => *factor,
             Mapping::Table(table) => {
-                let [inputs, range] = [table.inputs(), table.outputs()];
+                let inputs = table.inputs();
+                let range = table.outputs();
                 let resolution = resolution * (range.high - range.low) / (inputs.high - inputs.low);
                 return Extent { range, resolution };
             }
         };
-        let lows: Vec<f64> = sources.iter().map(|source| source.range.low).collect();
-        let highs: Vec<f64> = sources.iter().map(|source| source.range.high).collect();
+        let lows = sources.iter().map(|source| source.range.low);
+        let highs = sources.iter().map(|source| source.range.high);
         let ends = match (self.combine, self.source_modulo, sources) {
             (Combine::Difference, Some(modulo), _) => [-modulo / 2.0, modulo / 2.0],
             (_, Some(modulo), _) => [0.0, modulo],
             (Combine::Difference, None, [a, b]) => [a.range.low - b.range.high, a.range.high - b.range.low],
-            (combine, ..) => [combine.of(&lows), combine.of(&highs)],
+            (combine, ..) => [combine.of(lows), combine.of(highs)],
         };
         let [low, high] = ends.map(|end| round_to_digits(end * factor, end * factor, DIGITS));
         Extent { range: Range { low, high }, resolution: resolution * factor }
@@ -117,14 +108,14 @@ impl AxisSettings {
 }
 
 impl Combine {
-    fn of(self, values: &[f64]) -> f64 {
-        let each = values.iter().copied();
+    fn of(self, values: impl ExactSizeIterator<Item = f64>) -> f64 {
+        let count = values.len() as f64;
         match self {
-            Self::Mean => each.sum::<f64>() / values.len() as f64,
-            Self::Min => min(each),
-            Self::Max => max(each),
-            Self::Sum => each.sum(),
-            Self::Difference => each.reduce(|first, second| first - second).unwrap_or(0.0),
+            Self::Mean => values.sum::<f64>() / count,
+            Self::Min => min(values),
+            Self::Max => max(values),
+            Self::Sum => values.sum(),
+            Self::Difference => values.reduce(|first, second| first - second).unwrap_or(0.0),
         }
     }
 

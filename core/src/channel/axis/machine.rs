@@ -1,24 +1,21 @@
-//! The state machine of an axis.
-//!
-//! The statuses of its sources and the time go in. After each call the owner drains [`Axis::poll_output`].
+//! The state machine of an axis. The statuses of its sources and the time go in.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::formula::{AxisValues, Outcome};
+use super::formula::Outcome;
 use super::settings::{AxisSettings, Mapping};
 use super::source::Source;
+use crate::channel::common::{ChannelMachine, Common};
 use crate::channel::delay::{DelayTimer, Delays};
 use crate::channel::limits::LimitMonitor;
 use crate::channel::motion::{Motion, Point};
-use crate::channel::raised_alarms::RaisedAlarms;
 use crate::channel::rounding::{rounded, rounded_beside};
 use crate::channel::sampler::{Observed, Ruler, Sampler};
-use crate::channel::source_status::{Measurement, SourceStatus};
+use crate::channel::source_status::{AxisValues, Measurement, SourceStatus};
 use crate::channel::tracking::MIN_STANDSTILL_COUNTS;
 use crate::channel::{ChannelRecord, Outage, Output, causes};
-use crate::model::{Alarm, Alarms, NewEvent, Observation, Quality, SinceService, State, Timestamp};
+use crate::model::{Alarm, Alarms, Now, Observation, Quality, SinceService, State, Timestamp};
 
 /// Sources that are polled together answer within this time, and the axis is worked out for only one of them.
 const MAX_SPACING: Duration = Duration::from_millis(20);
@@ -27,13 +24,11 @@ const MAX_SPACING: Duration = Duration::from_millis(20);
 pub struct Axis {
     settings: Arc<AxisSettings>,
     sources: Vec<Source>,
-    record: ChannelRecord,
-    is_persisted: bool,
-    raised_alarms: RaisedAlarms,
+    common: Common,
     /// The instant that was last worked out.
     worked_out: Option<Instant>,
     /// `None` until the axis has been worked out since its start, an outage or a new zero.
-    latest: Option<Outcome>,
+    outcome: Option<Outcome>,
     /// The sum of the position's jumps, where it has wrapped round.
     jumps: f64,
     current: Option<Observed<f64>>,
@@ -45,11 +40,8 @@ pub struct Axis {
     limits: LimitMonitor,
     motion: Motion,
     sampler: Sampler<f64>,
-    outage: Option<Outage>,
-    /// Whether `outage` has no other cause than a source that the gateway has stopped.
+    /// Whether the outage has no other cause than a source that the gateway has stopped.
     is_interrupted: bool,
-    is_stopped: bool,
-    outputs: VecDeque<Output>,
 }
 
 /// An axis's unwrapped positions are in its unit already.
@@ -70,12 +62,10 @@ impl Axis {
         let mut axis = Self {
             sources: settings.sources.iter().map(|_| Source::default()).collect(),
             motion: Motion::resume(record.motion, settings.unit),
-            raised_alarms: RaisedAlarms::resume(record.alarms),
+            common: Common::new(&settings.name, record),
             settings,
-            record,
-            is_persisted: false,
             worked_out: None,
-            latest: None,
+            outcome: None,
             jumps: 0.0,
             current: None,
             own_alarms: Alarms::NONE,
@@ -83,22 +73,10 @@ impl Axis {
             skew_timer: DelayTimer::default(),
             limits: LimitMonitor::default(),
             sampler: Sampler::default(),
-            outage: None,
             is_interrupted: false,
-            is_stopped: false,
-            outputs: VecDeque::new(),
         };
         axis.compare_settings();
         axis
-    }
-
-    /// These were raised when the axis last ran. A limit or `skew` among them goes on without its delay.
-    pub fn presume_raised(&mut self, alarms: Alarms) {
-        self.presumed_alarms = alarms;
-    }
-
-    pub fn poll_output(&mut self) -> Option<Output> {
-        self.outputs.pop_front()
     }
 
     /// The owner gives every source's status again afterwards.
@@ -116,19 +94,9 @@ impl Axis {
         self.worked_out = None;
         self.sampler.break_comparison();
         // The bad sample in the old unit is no longer shown, and no value will replace it.
-        if self.outage.is_some() && old.unit != self.settings.unit {
+        if self.common.outage.is_some() && old.unit != self.settings.unit {
             self.publish(now, self.bad());
         }
-    }
-
-    /// Ends the axis. Returns the bad sample that ends its samples, the first time only.
-    pub fn stop(&mut self, cause: &str) -> Option<Observation> {
-        if self.is_stopped {
-            return None;
-        }
-        self.set_outage(Some(Outage::offline(cause)));
-        self.is_stopped = true;
-        Some(self.bad())
     }
 
     /// Takes the status of the source with this index. The same status again lets time pass.
@@ -136,7 +104,7 @@ impl Axis {
         let Some((source, settings)) = self.sources.get_mut(index).zip(self.settings.sources.get(index)) else {
             return;
         };
-        if self.is_stopped {
+        if self.common.is_stopped {
             return;
         }
         if source.update(settings, status) {
@@ -147,7 +115,7 @@ impl Axis {
 
     /// Lets time pass. Only that shows that a source which reports every move has come to rest.
     pub fn handle_time(&mut self, now: Instant) {
-        if self.is_stopped {
+        if self.common.is_stopped {
             return;
         }
         if let Some(cause) = self.source_problem(|source| source.outage.clone().filter(|_| !source.is_stopped)) {
@@ -155,7 +123,7 @@ impl Axis {
             return self.turn_bad(Outage::offline(cause), now);
         }
         if let Some(cause) = self.source_problem(|source| source.outage.clone()) {
-            self.is_interrupted |= self.outage.is_none();
+            self.is_interrupted |= self.common.outage.is_none();
             return self.turn_bad(Outage::offline(cause), now);
         }
         match self.next_instant(now) {
@@ -163,79 +131,42 @@ impl Axis {
             None => self.hold(now),
         }
     }
+}
 
-    /// No sample from before a step of the wall clock holds after it, so the present state is published again.
-    pub fn handle_clock_step(&mut self, now: Instant) {
+impl ChannelMachine for Axis {
+    fn poll_output(&mut self) -> Option<Output> {
+        self.common.outputs.pop_front()
+    }
+
+    fn presume_raised(&mut self, alarms: Alarms) {
+        self.presumed_alarms = alarms;
+    }
+
+    fn handle_clock_step(&mut self, now: Instant) {
         if let Some((at, value)) = self.sampler.repeat(self.current.map(|current| (current, &InUnit)), now) {
             self.publish(at, value);
         }
     }
 
-    /// The latest value, whether or not it became a sample, and the instant that it was worked out for.
-    pub fn current(&self) -> Option<(Instant, Observation)> {
+    fn latest(&self) -> Option<(Instant, Observation)> {
         self.worked_out.zip(self.current.map(|current| current.value))
     }
 
-    /// `None` while the axis has no value.
-    pub fn values(&self) -> Option<&AxisValues> {
-        self.latest.as_ref().map(|latest| &latest.values)
-    }
-
-    /// For an axis that is made from this one.
-    pub fn source_status(&self) -> SourceStatus {
-        if let Some(outage) = &self.outage {
-            let cause = outage.cause.clone();
-            let is_fault = !self.is_stopped && !self.is_interrupted;
-            return if is_fault { SourceStatus::Lost(cause) } else { SourceStatus::Stopped(cause) };
-        }
-        let Some(Observed { value, .. }) = self.current else { return SourceStatus::Waiting };
-        if self.sources.iter().any(|source| source.is_doubted) {
-            return SourceStatus::Doubted(value.alarms);
-        }
-        let Some((point, values)) = self.motion.latest().zip(self.values()) else { return SourceStatus::Waiting };
-        SourceStatus::Measured(Measurement {
-            point,
-            velocity: value.velocity,
-            alarms: value.alarms,
-            unit: self.settings.unit,
-            zero: self.motion.zero(),
-            extent: values.extent,
-        })
-    }
-
-    pub fn motion(&mut self) -> &mut Motion {
-        &mut self.motion
-    }
-
-    /// Zeroes `since_service`, and returns what it was.
-    pub fn reset_service(&mut self, ts: Timestamp, now: Instant) -> SinceService {
-        let old = self.motion.reset_service(ts);
-        self.request_persist();
-        if let Some(outage) = self.outage.clone() {
-            self.turn_bad(outage, now);
-        } else if let Some(mut current) = self.current {
-            current.value.alarms.set(Alarm::ServiceDue, false);
-            self.offer(Observed { at: now, ..current });
-        }
-        old
-    }
-
-    /// Why `value`, the latest sample, has this alarm, where there is more to say than the alarm's meaning.
-    pub fn cause(&self, alarm: Alarm, value: &Observation) -> Option<String> {
+    fn cause(&self, alarm: Alarm, value: &Observation) -> Option<String> {
         let AxisSettings { source_unit, unit, limits, motion, .. } = &*self.settings;
         match (alarm, &self.settings.mapping) {
-            (Alarm::Offline, _) => self.outage.as_ref().map(|outage| outage.cause.clone()),
+            (Alarm::Offline, _) => self.common.outage.as_ref().map(|outage| outage.cause.clone()),
             (Alarm::SourceUncertain, _) => self.source_problem(|source| {
                 let alarms: Alarms = source.uncertain_alarms.iter().filter(|a| a.quality() != Quality::Good).collect();
                 source.is_uncertain().then(|| alarms.to_string())
             }),
             (Alarm::OutOfRange, Mapping::Table(table)) => {
-                let combined = rounded(self.latest.as_ref()?.combined);
+                let combined = rounded(self.outcome.as_ref()?.combined);
                 let inputs = table.inputs();
                 Some(format!("{combined} {source_unit} is beyond the table's {} to {}", inputs.low, inputs.high))
             }
             (Alarm::Skew, _) => {
-                let values = self.values()?;
+                let values = self.axis_values()?;
                 let sources = self.settings.sources.iter().zip(&values.positions);
                 let places: Vec<_> =
                     sources.map(|(source, &at)| format!("{} at {}", source.name, rounded(at))).collect();
@@ -246,45 +177,76 @@ impl Axis {
             _ => limits.cause(alarm, value, *unit).or_else(|| self.motion.cause(motion, alarm)),
         }
     }
-}
 
-/// Persistence.
-impl Axis {
-    pub fn record(&self) -> ChannelRecord {
-        ChannelRecord { motion: self.motion.record(), ..self.record.clone() }
+    fn source_status(&self) -> SourceStatus {
+        if let Some(outage) = &self.common.outage {
+            let cause = outage.cause.clone();
+            let is_fault = !self.common.is_stopped && !self.is_interrupted;
+            return if is_fault { SourceStatus::Lost(cause) } else { SourceStatus::Stopped(cause) };
+        }
+        let Some(Observed { value, .. }) = self.current else { return SourceStatus::Waiting };
+        if self.sources.iter().any(|source| source.is_doubted) {
+            return SourceStatus::Doubted(value.alarms);
+        }
+        let Some((point, values)) = self.motion.latest().zip(self.axis_values()) else { return SourceStatus::Waiting };
+        SourceStatus::Measured(Measurement {
+            point,
+            velocity: value.velocity,
+            alarms: value.alarms,
+            unit: self.settings.unit,
+            zero: self.motion.zero(),
+            extent: values.extent,
+        })
     }
 
-    /// The record, if the disk should have it now. It then counts as persisted, until [`Self::mark_unpersisted`].
-    pub fn take_record(&mut self, now: Instant) -> Option<ChannelRecord> {
-        if !self.raised_alarms.need_storing(self.record.alarms, now) && self.is_persisted {
+    fn axis_values(&self) -> Option<&AxisValues> {
+        self.outcome.as_ref().map(|outcome| &outcome.values)
+    }
+
+    fn motion(&mut self) -> &mut Motion {
+        &mut self.motion
+    }
+
+    fn reset_service(&mut self, ts: Timestamp, now: Instant) -> SinceService {
+        let old = self.motion.reset_service(ts);
+        self.common.request_persist();
+        if let Some(outage) = self.common.outage.clone() {
+            self.turn_bad(outage, now);
+        } else if let Some(mut current) = self.current {
+            current.value.alarms.set(Alarm::ServiceDue, false);
+            self.offer(Observed { at: now, ..current });
+        }
+        old
+    }
+
+    fn record(&self, _: &Now) -> ChannelRecord {
+        ChannelRecord { motion: self.motion.record(), ..self.common.record.clone() }
+    }
+
+    fn take_record(&mut self, now: &Now) -> Option<ChannelRecord> {
+        (!std::mem::replace(&mut self.common.is_persisted, true)).then(|| self.record(now))
+    }
+
+    fn mark_unpersisted(&mut self) {
+        self.common.is_persisted = false;
+    }
+
+    fn stop(&mut self, cause: &str) -> Option<Observation> {
+        if self.common.is_stopped {
             return None;
         }
-        self.raised_alarms.persisted = self.record.alarms;
-        self.is_persisted = true;
-        Some(self.record())
-    }
-
-    pub fn mark_unpersisted(&mut self) {
-        self.is_persisted = false;
-    }
-
-    fn request_persist(&mut self) {
-        self.is_persisted = false;
-        self.outputs.push_back(Output::Persist);
+        self.common.stop(cause);
+        Some(self.bad())
     }
 }
 
 impl Axis {
     fn compare_settings(&mut self) {
         let new = self.settings.shaping_keys();
-        if causes::has_new_conversion(&self.record.shaping_keys, &new) {
+        if causes::has_new_conversion(&self.common.record.shaping_keys, &new) {
             self.restart();
         }
-        if let Some(notice) = causes::settings_changed(&self.record.shaping_keys, &new) {
-            self.emit(notice);
-        }
-        self.record.shaping_keys = new;
-        self.request_persist();
+        self.common.set_shaping_keys(new);
     }
 
     /// The first source of which `problem` has something to say, with its name.
@@ -299,11 +261,12 @@ impl Axis {
         // `None` is the least, so one source without a reading leaves nothing known.
         let known_until = sources().map(|(source, settings)| source.known_until(settings, now)).min()??;
         let known_from = self.sources.iter().filter_map(Source::first_at).max()?;
-        let pace = self.settings.pace();
-        let slowest = sources()
-            .filter(|(_, source)| pace.is_none_or(|pace| source.interval == pace && !source.reports_every_move));
+        let interval = self.settings.poll_interval();
+        let slowest = sources().filter(|(_, source)| {
+            interval.is_none_or(|interval| source.interval == interval && !source.reports_every_move)
+        });
         let at = slowest.filter_map(|(source, _)| source.reading_until(known_until)).max()?;
-        let spacing = pace.map_or(Duration::ZERO, |pace| MAX_SPACING.min(pace / 2));
+        let spacing = interval.map_or(Duration::ZERO, |interval| MAX_SPACING.min(interval / 2));
         (at >= known_from && self.worked_out.is_none_or(|last| at > last + spacing)).then_some(at)
     }
 
@@ -313,9 +276,9 @@ impl Axis {
         let both = sources.map(|(source, settings)| source.advance_to(settings, at).zip(source.extent(settings)));
         let Some((values, extents)) = both.collect::<Option<(Vec<_>, Vec<_>)>>() else { return };
         let are_sources_good = values.iter().all(|value| value.point.is_good);
-        let outcome = settings.work_out(values, &extents, self.values().and_then(|values| values.skew));
+        let outcome = settings.work_out(values, &extents, self.axis_values().and_then(|values| values.skew));
         let Outcome { position, velocity, .. } = outcome;
-        if let Some(previous) = &self.latest {
+        if let Some(previous) = &self.outcome {
             self.jumps += settings.jump(previous, &outcome);
         }
         let is_in_range = match &settings.mapping {
@@ -336,11 +299,11 @@ impl Axis {
         let unwrapped = position - self.jumps;
         let within = settings.motion.standstill.within_or(settings.deadband.max(outcome.within));
         let point = Point { at, position, unwrapped, within, is_good: are_sources_good && is_in_range };
-        self.motion.update(&settings.motion, point, settings.pace().is_none());
-        self.latest = Some(outcome);
+        self.motion.update(&settings.motion, point, settings.poll_interval().is_none());
+        self.outcome = Some(outcome);
         self.worked_out = Some(at);
         self.end_interruption();
-        self.set_outage(None);
+        self.common.set_outage(None);
 
         let alarms = self.alarms();
         let value = Observation {
@@ -404,7 +367,7 @@ impl Axis {
     }
 
     fn note_gap(&mut self) {
-        self.latest = None;
+        self.outcome = None;
         self.motion.note_gap();
         self.limits.restart_delays();
         self.skew_timer = DelayTimer::default();
@@ -423,7 +386,7 @@ impl Axis {
     fn turn_bad(&mut self, outage: Outage, now: Instant) {
         self.note_gap();
         self.current = None;
-        self.set_outage(Some(outage));
+        self.common.set_outage(Some(outage));
         if let Some(value) = self.sampler.offer_bad(now, self.bad()) {
             self.publish(now, value);
         }
@@ -436,27 +399,10 @@ impl Axis {
         }
     }
 
-    fn set_outage(&mut self, outage: Option<Outage>) {
-        if self.outage != outage && !self.is_stopped {
-            self.outage.clone_from(&outage);
-            self.outputs.push_back(Output::Outage(outage));
-        }
-    }
-
     fn publish(&mut self, at: Instant, value: Observation) {
-        if self.is_stopped {
-            return;
+        if self.is_interrupted && !self.common.is_stopped {
+            return self.common.outputs.push_back(Output::Interruption(value));
         }
-        if self.is_interrupted {
-            return self.outputs.push_back(Output::Interruption(value));
-        }
-        for event in self.raised_alarms.note(&value, &mut self.record.alarms) {
-            self.emit(event);
-        }
-        self.outputs.push_back(Output::Sample { at, value });
-    }
-
-    fn emit(&mut self, event: NewEvent) {
-        self.outputs.push_back(Output::Event(event.about(&self.settings.name).into()));
+        self.common.publish(at, value);
     }
 }

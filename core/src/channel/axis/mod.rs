@@ -13,7 +13,6 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub use formula::AxisValues;
 pub use machine::Axis;
 pub use settings::{AxisSettings, Combine, Mapping, Skew, SourceSettings};
 pub use table::{Table, TableError};

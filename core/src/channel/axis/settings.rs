@@ -70,13 +70,13 @@ impl AxisSettings {
     pub const MAX_SOURCES: usize = 8;
 
     /// The interval of the slowest source that is polled. `None` where all report every move.
-    pub fn pace(&self) -> Option<Duration> {
+    pub fn poll_interval(&self) -> Option<Duration> {
         self.sources.iter().filter(|source| !source.reports_every_move).map(|source| source.interval).max()
     }
 
     /// The time between two values.
     pub fn interval(&self) -> Duration {
-        self.pace().or_else(|| self.sources.iter().map(|source| source.interval).min()).unwrap_or_default()
+        self.poll_interval().or_else(|| self.sources.iter().map(|source| source.interval).min()).unwrap_or_default()
     }
 
     /// In `unit`, if the position wraps round from there to 0.

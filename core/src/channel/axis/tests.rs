@@ -7,7 +7,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::channel::tests::fixture::{Fixture, description, ms};
-use crate::channel::{ChannelRecord, Cycle, Output, SourceStatus, Tracking};
+use crate::channel::{ChannelMachine, ChannelRecord, Cycle, Output, SourceStatus, Tracking};
 use crate::model::{Alarm, Counters, Observation, Quality, Unit};
 use crate::testing::seeded;
 
@@ -96,7 +96,7 @@ impl Rig {
     }
 
     fn drain(&mut self) {
-        self.max_skew = self.max_skew.max(self.axis.values().and_then(|values| values.skew).unwrap_or(0.0));
+        self.max_skew = self.max_skew.max(self.axis.axis_values().and_then(|values| values.skew).unwrap_or(0.0));
         while let Some(output) = self.axis.poll_output() {
             let Output::Sample { value, .. } = output else { continue };
             let before = self.samples.last().map(|last| last.alarms).unwrap_or_default();
@@ -133,7 +133,7 @@ impl Rig {
     }
 
     fn counters(&mut self) -> Counters {
-        self.axis.record().motion.counters.rounded()
+        self.axis.record(&self.encoders[0].now()).motion.counters.rounded()
     }
 }
 

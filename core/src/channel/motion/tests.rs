@@ -5,7 +5,7 @@ use rand::{Rng, SeedableRng};
 
 use super::*;
 use crate::channel::tests::fixture::{Fixture, INTERVAL, description, ms};
-use crate::channel::{Delays, Tracking};
+use crate::channel::{ChannelMachine, Delays, Tracking};
 use crate::model::Quality;
 
 fn machine(change: impl FnOnce(&mut Tracking)) -> Fixture {

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::channel::conversion::tests::shaft;
-use crate::channel::{Channel, ChannelRecord, ChannelSettings, FirstSight, Limits, Outage, Output, Tracking};
+use crate::channel::{
+    Channel, ChannelMachine, ChannelRecord, ChannelSettings, FirstSight, Limits, Outage, Output, Tracking,
+};
 use crate::devices::{Model, hx58};
 use crate::model::{Alarms, Description, Identity, Moment, NewEvent, Now, Observation, Parameters, Reading, Scale};
 

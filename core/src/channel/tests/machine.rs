@@ -1,7 +1,7 @@
 use proptest::prelude::*;
 
 use super::fixture::{Fixture, INTERVAL, ms};
-use crate::channel::{ChannelRecord, NoReading, Wrap};
+use crate::channel::{ChannelMachine, ChannelRecord, NoReading, Wrap};
 use crate::model::{Alarm, Alarms, Quality, Reading};
 use crate::testing::seeded;
 
@@ -174,19 +174,16 @@ fn a_step_of_the_clock_repeats_the_present_state() {
 }
 
 #[test]
-fn an_alarm_that_ends_while_the_gateway_is_stopped_is_cleared_once_and_one_that_stands_is_not() {
-    for (counts, cleared) in [(0, 1), (200, 0)] {
-        let mut fixture = Fixture::new(|settings| settings.tracking.limits.high = Some(10.0));
-        fixture.poll(200);
-        fixture.persist();
-        for _ in 0..2 {
-            fixture.start_again(|_| ());
-            fixture.cut_off();
-            fixture.poll(counts);
-            fixture.stop();
-        }
-        assert_eq!(fixture.events_with("high_limit").len(), cleared);
-    }
+fn the_alarms_that_an_earlier_release_stored_stay_until_they_are_raised_again_or_seen_to_have_ended() {
+    let mut fixture = Fixture::new(|_| ());
+    fixture.disk.alarms = Alarms::NONE.with(Alarm::Offline).with(Alarm::HighLimit);
+    fixture.start_again(|_| ());
+    fixture.cut_off();
+    fixture.persist();
+    assert_eq!(fixture.disk.alarms.to_string(), "high_limit");
+    fixture.poll(0);
+    fixture.persist();
+    assert_eq!(fixture.disk.alarms, Alarms::NONE);
 }
 
 proptest! {

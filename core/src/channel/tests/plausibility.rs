@@ -1,6 +1,6 @@
 use super::fixture::{Fixture, description, ms};
-use crate::channel::Wrap;
 use crate::channel::conversion::tests::wire;
+use crate::channel::{ChannelMachine, Wrap};
 use crate::model::{Alarm, Alarms, Exact, Quality, Reading, Speed, Unit};
 
 const RANGE: i64 = 1 << 24;

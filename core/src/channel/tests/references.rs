@@ -2,7 +2,7 @@ use serde_json::json;
 
 use super::fixture::{Fixture, description};
 use crate::channel::conversion::tests::wire;
-use crate::channel::{FirstSight, Wrap};
+use crate::channel::{ChannelMachine, FirstSight, Wrap};
 use crate::model::{Alarm, Alarms, ParameterValue};
 
 fn set(fixture: &mut Fixture, name: &str, value: &str) {

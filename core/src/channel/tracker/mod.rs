@@ -144,14 +144,9 @@ impl Tracker {
         Some(self.converter.as_ref()?.distance(self.plausibility.doubted_step()? as f64))
     }
 
-    /// When [`Self::current`] was read.
-    pub fn read_at(&self) -> Option<Instant> {
-        self.current.map(|current| current.at)
-    }
-
-    /// The latest reading, whether or not it became a sample.
-    pub fn current(&self) -> Option<Observation> {
-        self.current.map(|current| current.value)
+    /// The latest reading, whether or not it became a sample, and when it was read.
+    pub fn latest(&self) -> Option<(Instant, Observation)> {
+        self.current.map(|current| (current.at, current.value))
     }
 
     /// The latest reading, for an axis.

@@ -1,25 +1,26 @@
 //! The state machine of an encoder's channel.
 //!
-//! Descriptions, readings, outages, commands' results and the time go in. After each call the owner drains
-//! [`Channel::poll_output`], and it calls [`Channel::handle_timeout`] once [`Channel::poll_timeout`] has passed.
+//! Descriptions, readings, outages, commands' results and the time go in. The owner calls [`Channel::handle_timeout`]
+//! once [`Channel::poll_timeout`] has passed.
 
-use std::collections::VecDeque;
+mod commands;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::causes::{self, Evidence};
-use super::messages::{Acceptance, LostAgain, NoReading, Outage, Output, Readout};
+use super::common::{ChannelMachine, Common};
+use super::messages::{Outage, Output};
 use super::motion::Motion;
 use super::plausibility::ReferenceLoss;
-use super::raised_alarms::RaisedAlarms;
 use super::record::{ChannelRecord, DeviceState, Rollovers};
 use super::reference::Fingerprint;
 use super::settings::{ChannelSettings, FirstSight};
 use super::source_status::SourceStatus;
 use super::tracker::Tracker;
 use crate::model::{
-    Alarm, Alarms, Description, NewEvent, Now, Observation, Parameters, Reading, SinceService, SniffedParameters,
-    SniffedState, Timestamp, format_duration,
+    Alarm, Alarms, Description, Now, Observation, Parameters, Reading, SinceService, SniffedParameters, SniffedState,
+    Timestamp, format_duration,
 };
 
 /// How old the stored rollover count may get. Its age counts as a gap after a crash, and each write wears the disk.
@@ -34,24 +35,19 @@ const MIN_PAUSE_DEADLINE: Duration = Duration::from_secs(2);
 pub struct Channel {
     settings: Arc<ChannelSettings>,
     tracker: Tracker,
-    record: ChannelRecord,
-    is_persisted: bool,
+    common: Common,
     persisted_counts: Option<(i64, Instant)>,
-    raised_alarms: RaisedAlarms,
     /// Counts the losses of the reference, so that an acceptance can tell whether one came while it was being synced.
     losses: u64,
     /// What the link gave last. While the channel is paused, the tracker has not seen them.
     description: Option<Arc<Description>>,
     reading: Option<Reading>,
-    outage: Option<Outage>,
     epoch: u64,
     /// The deadline counts from here. `None` while the channel is bad, or has had no reading.
     alive_at: Option<Instant>,
     is_paused: bool,
-    is_stopped: bool,
     /// From the start, an outage or a new connection until the next description.
     may_have_rebooted: bool,
-    outputs: VecDeque<Output>,
 }
 
 impl Channel {
@@ -61,7 +57,8 @@ impl Channel {
         record.sniffed = settings.is_listen_only.then(|| SniffedState::resume(earlier, device, &settings.parameters));
         let mut tracker = Tracker::new(settings.tracking.clone());
         tracker.motion = Motion::resume(record.motion, settings.tracking.conversion.unit);
-        if causes::has_new_conversion(&record.shaping_keys, &settings.tracking.shaping_keys()) {
+        let shaping_keys = settings.tracking.shaping_keys();
+        if causes::has_new_conversion(&record.shaping_keys, &shaping_keys) {
             tracker.motion.restart();
         }
         tracker.set_latched(Alarm::ReferenceLost, record.reference.lost.is_some());
@@ -72,36 +69,21 @@ impl Channel {
         if record.reference.lost.is_none() {
             record.accept_scale();
         }
-        let mut channel = Self {
+        let mut common = Common::new(&settings.name, record);
+        common.set_shaping_keys(shaping_keys);
+        Self {
+            common,
             settings,
             tracker,
-            raised_alarms: RaisedAlarms::resume(record.alarms),
-            record,
-            is_persisted: false,
             persisted_counts: None,
             losses: 0,
             description: None,
             reading: None,
-            outage: None,
             epoch: 0,
             alive_at: None,
             is_paused: false,
-            is_stopped: false,
             may_have_rebooted: true,
-            outputs: VecDeque::new(),
-        };
-        channel.compare_settings();
-        channel
-    }
-
-    /// These were raised when the channel last ran. A limit among them ends as if there had been no restart: not within
-    /// its hysteresis, and not before there is a velocity.
-    pub fn presume_raised(&mut self, alarms: Alarms) {
-        self.tracker.presumed_alarms = alarms;
-    }
-
-    pub fn poll_output(&mut self) -> Option<Output> {
-        self.outputs.pop_front()
+        }
     }
 
     pub fn settings(&self) -> &Arc<ChannelSettings> {
@@ -113,27 +95,12 @@ impl Channel {
         let has_new_unit = settings.tracking.conversion.unit != self.settings.tracking.conversion.unit;
         self.tracker.reconfigure(settings.tracking.clone(), self.description.as_deref());
         self.settings = settings;
-        self.compare_settings();
+        self.common.set_shaping_keys(self.settings.tracking.shaping_keys());
         self.apply_description();
         // The bad sample in the old unit is no longer shown, and no reading will replace it.
-        if let Some(outage) = self.outage.as_ref().filter(|_| has_new_unit) {
-            self.publish(now, self.tracker.bad(outage.alarm));
+        if let Some(outage) = self.common.outage.as_ref().filter(|_| has_new_unit) {
+            self.common.publish(now, self.tracker.bad(outage.alarm));
         }
-    }
-
-    /// Ends the channel. Returns the bad sample that ends its samples, the first time only.
-    pub fn stop(&mut self, cause: &str) -> Option<Observation> {
-        if self.is_stopped {
-            return None;
-        }
-        // The next run would take the doubted place for a first reading.
-        if self.tracker.doubted_step().is_some() && self.record.reference.lost.is_none() {
-            self.void_reference(ReferenceLoss::StoppedInDoubt.to_string());
-        }
-        self.set_outage(Some(Outage::offline(cause)));
-        self.is_stopped = true;
-        self.alive_at = None;
-        Some(self.tracker.bad(Alarm::Offline))
     }
 }
 
@@ -210,216 +177,127 @@ impl Channel {
         self.turn_bad(Outage::offline(cause), now);
     }
 
-    /// No sample from before a step of the wall clock holds after it, so the present state is published again.
-    pub fn handle_clock_step(&mut self, now: Instant) {
-        if let Some((at, value)) = self.tracker.repeat(now) {
-            self.publish(at, value);
-        }
-    }
-
     /// The writable parameters as last read, also in an earlier run.
     pub fn last_settings(&self) -> &Parameters {
-        &self.record.settings
+        &self.common.record.settings
     }
 
     /// On a listen bus: the parameters as last known, also in an earlier run, and whether the reference is unsaved.
     pub fn sniffed(&self) -> Option<(SniffedParameters, bool)> {
-        Some((self.record.sniffed.as_ref()?.parameters.clone(), self.record.unsaved_reference))
+        Some((self.common.record.sniffed.as_ref()?.parameters.clone(), self.common.record.unsaved_reference))
     }
 
     pub fn set_sniffed(&mut self, parameters: SniffedParameters) {
-        if let Some(sniffed) = self.record.sniffed.as_mut().filter(|sniffed| sniffed.parameters != parameters) {
+        if let Some(sniffed) = self.common.record.sniffed.as_mut().filter(|sniffed| sniffed.parameters != parameters) {
             sniffed.parameters = parameters;
-            self.request_persist();
+            self.common.request_persist();
         }
     }
 
     pub fn set_unsaved_reference(&mut self, is_unsaved: bool) {
-        self.record.unsaved_reference = is_unsaved;
-        self.request_persist();
+        self.common.record.unsaved_reference = is_unsaved;
+        self.common.request_persist();
     }
 
     /// Raises `reference_lost` for a cause that no description shows, such as another master's preset.
     pub fn void_reference(&mut self, cause: String) {
-        if self.record.reference.lost.as_ref() == Some(&cause) {
+        if self.common.record.reference.lost.as_ref() == Some(&cause) {
             self.losses += 1;
         } else {
-            self.record.reference.lost = Some(cause);
+            self.common.record.reference.lost = Some(cause);
             self.note_loss();
         }
     }
 }
 
-/// What commands need.
-impl Channel {
-    pub fn readout(&self) -> Result<Readout, NoReading> {
-        match (&self.description, self.reading) {
-            (Some(description), Some(reading)) if !self.is_stopped => {
-                Ok(Readout { description: description.clone(), reading, epoch: self.epoch })
-            }
-            _ => Err(self.outage.clone().map_or(NoReading::NotYet, NoReading::Outage)),
+impl ChannelMachine for Channel {
+    fn poll_output(&mut self) -> Option<Output> {
+        self.common.outputs.pop_front()
+    }
+
+    fn presume_raised(&mut self, alarms: Alarms) {
+        self.tracker.presumed_alarms = alarms;
+    }
+
+    fn handle_clock_step(&mut self, now: Instant) {
+        if let Some((at, value)) = self.tracker.repeat(now) {
+            self.common.publish(at, value);
         }
     }
 
-    /// The latest reading as the plant would be told it, whether or not it became a sample.
-    pub fn current(&self) -> Option<Observation> {
-        self.tracker.current()
+    fn latest(&self) -> Option<(Instant, Observation)> {
+        self.tracker.latest()
     }
 
-    /// When [`Self::current`] was read.
-    pub fn read_at(&self) -> Option<Instant> {
-        self.tracker.read_at()
+    fn cause(&self, alarm: Alarm, value: &Observation) -> Option<String> {
+        let evidence = Evidence {
+            settings: &self.settings,
+            record: &self.common.record,
+            description: self.description.as_deref(),
+            outage: self.common.outage.as_ref().map(|outage| outage.cause.as_str()),
+            doubted_step: self.tracker.doubted_step(),
+        };
+        evidence.cause(alarm, value).or_else(|| self.tracker.motion.cause(&self.settings.tracking.motion, alarm))
     }
 
-    pub fn is_at_rest(&self) -> bool {
-        self.tracker.motion.is_at_rest()
-    }
-
-    /// The parameters of the scale and the direction when the reference was last accepted.
-    pub fn accepted_scale(&self) -> &Parameters {
-        &self.record.accepted_scale
-    }
-
-    /// How the device counts otherwise than when the reference was last accepted, if it does.
-    pub fn scale_warning(&self) -> Option<String> {
-        causes::scale_warning(&self.settings, &self.record)
-    }
-
-    /// Until [`Self::resume`], readings become no samples, so that none shows a change half made.
-    pub fn pause(&mut self) {
-        self.is_paused = true;
-    }
-
-    pub fn resume(&mut self) {
-        self.is_paused = false;
-        self.apply_description();
-        if let Some(reading) = self.reading {
-            self.apply_reading(&reading);
-        }
-    }
-
-    pub fn has_unsaved(&self) -> bool {
-        self.record.unsaved
-    }
-
-    /// Comes before a command's first write. [`Self::set_unsaved`] ends the command.
-    pub fn begin_change(&mut self, is_preset: bool) {
-        self.record.note_saved_state(is_preset);
-    }
-
-    pub fn set_unsaved(&mut self, unsaved: bool) {
-        if !unsaved && self.record.last_saved.take().is_some() {
-            self.is_persisted = false;
-        }
-        self.tracker.set_latched(Alarm::UnsavedParameters, unsaved);
-        if std::mem::replace(&mut self.record.unsaved, unsaved) != unsaved {
-            self.request_persist();
-        }
-    }
-
-    /// Takes the zero of the gateway's own preset to `target` counts at once, from the device as it read back.
-    ///
-    /// A `reference_lost` stays until [`Self::accept`]. A crash before that finds the command unfinished on disk.
-    pub fn adopt_preset(&mut self, target: i64, Readout { description, reading, .. }: &Readout) {
-        self.record.reference.fingerprint = Some(self.fingerprint(description));
-        let unwrapped = target + description.scale.shortest_way(target, reading.counts);
-        self.tracker.restart_at_preset(unwrapped, reading);
-        self.request_persist();
-    }
-
-    /// Counts the losses of the reference. An acceptance holds only while this stays the same.
-    pub fn losses(&self) -> u64 {
-        self.losses
-    }
-
-    /// Proposes the device as it is, unless the reference has been lost again since it had had `losses`.
-    pub fn propose_acceptance(&self, losses: u64, now: &Now) -> Result<Acceptance, LostAgain> {
-        self.check_losses(losses)?;
-        let mut record = self.record(now);
-        record.reference.lost = None;
-        record.accept_scale();
-        Ok(Acceptance { record, losses })
-    }
-
-    /// Clears `reference_lost`, now that the acceptance is on disk.
-    pub fn accept(&mut self, acceptance: &Acceptance) -> Result<(), LostAgain> {
-        if let Err(error) = self.check_losses(acceptance.losses) {
-            self.request_persist();
-            return Err(error);
-        }
-        self.record.reference.lost = None;
-        self.record.accept_scale();
-        self.tracker.set_latched(Alarm::ReferenceLost, false);
-        Ok(())
-    }
-
-    fn check_losses(&self, losses: u64) -> Result<(), LostAgain> {
-        if self.losses == losses {
-            return Ok(());
-        }
-        Err(LostAgain { cause: self.record.reference.lost.clone().unwrap_or_default() })
-    }
-}
-
-/// What axes and the counters need.
-impl Channel {
-    pub fn source_status(&self) -> SourceStatus {
-        match &self.outage {
-            Some(outage) if self.is_stopped => SourceStatus::Stopped(outage.cause.clone()),
+    fn source_status(&self) -> SourceStatus {
+        match &self.common.outage {
+            Some(outage) if self.common.is_stopped => SourceStatus::Stopped(outage.cause.clone()),
             Some(outage) => SourceStatus::Lost(outage.cause.clone()),
             None => self.tracker.source_status(),
         }
     }
 
-    pub fn motion(&mut self) -> &mut Motion {
+    fn motion(&mut self) -> &mut Motion {
         &mut self.tracker.motion
     }
 
-    /// Zeroes `since_service`, and returns what it was.
-    pub fn reset_service(&mut self, ts: Timestamp, now: Instant) -> SinceService {
+    fn reset_service(&mut self, ts: Timestamp, now: Instant) -> SinceService {
         let old = self.tracker.motion.reset_service(ts);
-        self.request_persist();
-        if let Some(outage) = self.outage.clone() {
+        self.common.request_persist();
+        if let Some(outage) = self.common.outage.clone() {
             self.turn_bad(outage, now);
         } else if let Some((at, value)) = self.tracker.withdraw(Alarm::ServiceDue, now) {
-            self.publish(at, value);
+            self.common.publish(at, value);
         }
         old
     }
-}
 
-/// Persistence.
-impl Channel {
-    pub fn record(&self, now: &Now) -> ChannelRecord {
+    fn record(&self, now: &Now) -> ChannelRecord {
         let rollovers =
             |(unwrapped, at): (i64, Option<Instant>)| Rollovers { unwrapped, at: at.map(|at| now.moment_of(at)) };
         let rollovers = self.tracker.unwrapped_counts().map(rollovers);
-        ChannelRecord { rollovers, motion: self.tracker.motion.record(), ..self.record.clone() }
+        ChannelRecord { rollovers, motion: self.tracker.motion.record(), ..self.common.record.clone() }
     }
 
-    /// The record, if the disk should have it now. It then counts as persisted, until [`Self::mark_unpersisted`].
-    pub fn take_record(&mut self, now: &Now) -> Option<ChannelRecord> {
-        if self.raised_alarms.need_storing(self.record.alarms, now.instant) {
-            self.is_persisted = false;
-        }
-        if self.is_persisted && !self.has_stale_rollovers() {
+    fn take_record(&mut self, now: &Now) -> Option<ChannelRecord> {
+        if self.common.is_persisted && !self.has_stale_rollovers() {
             return None;
         }
-        self.raised_alarms.persisted = self.record.alarms;
-        self.is_persisted = true;
+        self.common.is_persisted = true;
         self.persisted_counts = self.tracker.unwrapped_counts().and_then(|(unwrapped, at)| Some((unwrapped, at?)));
         Some(self.record(now))
     }
 
-    pub fn mark_unpersisted(&mut self) {
-        self.is_persisted = false;
+    fn mark_unpersisted(&mut self) {
+        self.common.is_persisted = false;
     }
 
-    fn request_persist(&mut self) {
-        self.is_persisted = false;
-        self.outputs.push_back(Output::Persist);
+    fn stop(&mut self, cause: &str) -> Option<Observation> {
+        if self.common.is_stopped {
+            return None;
+        }
+        // The next run would take the doubted place for a first reading.
+        if self.tracker.doubted_step().is_some() && self.common.record.reference.lost.is_none() {
+            self.void_reference(ReferenceLoss::StoppedInDoubt.to_string());
+        }
+        self.common.stop(cause);
+        self.alive_at = None;
+        Some(self.tracker.bad(Alarm::Offline))
     }
+}
 
+impl Channel {
     fn has_stale_rollovers(&self) -> bool {
         let (Some((unwrapped, Some(at))), Some(description)) = (self.tracker.unwrapped_counts(), &self.description)
         else {
@@ -433,36 +311,14 @@ impl Channel {
                 || at.saturating_duration_since(persisted_at) >= max_age
         })
     }
-}
-
-impl Channel {
-    /// Why `value`, the latest sample, has this alarm, where there is more to say than the alarm's meaning.
-    pub fn cause(&self, alarm: Alarm, value: &Observation) -> Option<String> {
-        let evidence = Evidence {
-            settings: &self.settings,
-            record: &self.record,
-            description: self.description.as_deref(),
-            outage: self.outage.as_ref().map(|outage| outage.cause.as_str()),
-            doubted_step: self.tracker.doubted_step(),
-        };
-        evidence.cause(alarm, value).or_else(|| self.tracker.motion.cause(&self.settings.tracking.motion, alarm))
-    }
-
-    fn compare_settings(&mut self) {
-        let new = self.settings.tracking.shaping_keys();
-        if let Some(notice) = causes::settings_changed(&self.record.shaping_keys, &new) {
-            self.emit(notice);
-        }
-        self.record.shaping_keys = new;
-        self.request_persist();
-    }
 
     /// A device that comes back as its flash last held it has lost the unsaved change, or never took it.
     fn is_as_last_saved(&self, description: &Description) -> bool {
         let model = &self.settings.model;
         let settings = model.settings(&description.parameters);
         let state = DeviceState { settings, preset: description.preset, offset: description.offset };
-        self.record.unsaved && self.record.last_saved.as_ref().is_some_and(|saved| saved.matches(&state, model))
+        self.common.record.unsaved
+            && self.common.record.last_saved.as_ref().is_some_and(|saved| saved.matches(&state, model))
     }
 
     fn deadline(&self) -> Duration {
@@ -472,41 +328,41 @@ impl Channel {
 
     fn apply_description(&mut self) {
         let Some(description) = self.description.clone() else { return };
-        let before = self.record.clone();
+        let before = self.common.record.clone();
         let fingerprint = self.fingerprint(&description);
         let old = before.reference.fingerprint.as_ref();
         if old.is_some_and(|old| old.model != fingerprint.model) {
-            self.record.accepted_scale.clear();
+            self.common.record.accepted_scale.clear();
         }
         if old.is_some_and(|old| fingerprint.replaces(old)) {
             self.set_unsaved(false);
         }
-        if let Some(notices) = self.record.reference.observe(fingerprint) {
+        if let Some(notices) = self.common.record.reference.observe(fingerprint) {
             self.tracker.restart();
             self.note_loss();
-            notices.into_iter().for_each(|notice| self.emit(notice));
+            notices.into_iter().for_each(|notice| self.common.emit(notice));
         }
         if old.is_none() && before.reference.lost.is_none() {
             match self.settings.first_sight {
-                FirstSight::Accept => self.emit(causes::reference_taken(&self.record)),
+                FirstSight::Accept => self.common.emit(causes::reference_taken(&self.common.record)),
                 FirstSight::Uncertain => self.void_reference("no reference is stored for this encoder".into()),
             }
         }
         self.tracker.describe(&description);
-        self.record.settings = self.settings.model.settings(&description.parameters);
-        if self.record.reference.lost.is_none() {
-            self.record.accept_scale();
+        self.common.record.settings = self.settings.model.settings(&description.parameters);
+        if self.common.record.reference.lost.is_none() {
+            self.common.record.accept_scale();
         }
-        let has_changed = self.record != before;
+        let has_changed = self.common.record != before;
         if has_changed {
-            self.request_persist();
+            self.common.request_persist();
         }
         self.tracker.set_latched(Alarm::ParameterDrift, self.settings.drift(&description.parameters).is_some());
-        self.outputs.push_back(Output::Described { description, has_changed });
+        self.common.outputs.push_back(Output::Described { description, has_changed });
     }
 
     fn apply_reading(&mut self, reading: &Reading) {
-        if self.is_stopped {
+        if self.common.is_stopped {
             return;
         }
         let conversion = &self.settings.tracking.conversion;
@@ -515,50 +371,29 @@ impl Channel {
             return self.turn_bad(Outage::offline(mismatch.to_string()), reading.at);
         }
         self.alive_at = Some(reading.at);
-        self.set_outage(None);
+        self.common.set_outage(None);
         let value = self.tracker.reading(reading);
         if let Some(loss) = self.tracker.take_loss() {
             self.void_reference(loss.to_string());
         }
         if let Some(value) = value {
-            self.publish(reading.at, value);
+            self.common.publish(reading.at, value);
         }
     }
 
     fn turn_bad(&mut self, outage: Outage, now: Instant) {
         let value = self.tracker.lost(now, outage.alarm);
         self.alive_at = None;
-        self.set_outage(Some(outage));
+        self.common.set_outage(Some(outage));
         if let Some(value) = value {
-            self.publish(now, value);
+            self.common.publish(now, value);
         }
-    }
-
-    fn set_outage(&mut self, outage: Option<Outage>) {
-        if self.outage != outage && !self.is_stopped {
-            self.outage.clone_from(&outage);
-            self.outputs.push_back(Output::Outage(outage));
-        }
-    }
-
-    fn publish(&mut self, at: Instant, value: Observation) {
-        if self.is_stopped {
-            return;
-        }
-        for event in self.raised_alarms.note(&value, &mut self.record.alarms) {
-            self.emit(event);
-        }
-        self.outputs.push_back(Output::Sample { at, value });
-    }
-
-    fn emit(&mut self, event: NewEvent) {
-        self.outputs.push_back(Output::Event(event.about(&self.settings.name).into()));
     }
 
     fn note_loss(&mut self) {
         self.losses += 1;
         self.tracker.set_latched(Alarm::ReferenceLost, true);
-        self.request_persist();
+        self.common.request_persist();
     }
 
     fn fingerprint(&self, description: &Description) -> Fingerprint {
