@@ -46,8 +46,11 @@ impl Selection {
 fn urgency(event: &Event) -> Severity {
     match event.kind {
         EventKind::AlarmCleared => event.code.parse().map_or(event.severity, Alarm::severity),
-        EventKind::Notice if event.code == Notice::HistoryResumed.as_str() => Severity::Error,
-        EventKind::Notice if event.code == Notice::BrokerOnline.as_str() => Severity::Warning,
+        EventKind::Notice => match event.code.parse() {
+            Ok(Notice::HistoryResumed | Notice::ArchiveResumed) => Severity::Error,
+            Ok(Notice::BrokerOnline | Notice::DatabaseOnline) => Severity::Warning,
+            _ => event.severity,
+        },
         // A refusal has changed nothing, its sender has been told, and anyone can cause one.
         EventKind::Command if event.severity == Severity::Warning => Severity::Info,
         _ => event.severity,

@@ -109,9 +109,11 @@ fn a_return_to_normal_goes_to_those_who_got_the_fault() {
     assert!(errors.takes(&cleared(0, "a", Alarm::Offline)));
     assert!(!errors.takes(&cleared(0, "a", Alarm::HighLimit)));
     assert!(errors.takes(&notice(Notice::HistoryResumed, Severity::Info)));
+    assert!(errors.takes(&notice(Notice::ArchiveResumed, Severity::Info)));
 
     let warnings = Selection { severity: Severity::Warning, encoders: None };
     assert!(warnings.takes(&notice(Notice::BrokerOnline, Severity::Info)));
+    assert!(warnings.takes(&notice(Notice::DatabaseOnline, Severity::Info)));
     assert!(!warnings.takes(&notice(Notice::Started, Severity::Info)));
     let command = |severity| Event { kind: EventKind::Command, ..notice(Notice::Started, severity) };
     assert!(!warnings.takes(&command(Severity::Warning)));
