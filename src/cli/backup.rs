@@ -1,3 +1,4 @@
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -47,13 +48,14 @@ impl Backup {
         if !manifest.has_data(state::FILE) {
             eprintln!("warning: it has no references, since no gateway has run on {}", data_dir.display());
         }
-        println!(
+        writeln!(
+            io::stdout(),
             "saved {} as {shown}: {} files, {} the history ({})",
             manifest.gateway,
             manifest.files.len(),
             if manifest.has_data(history::FILE) { "with" } else { "without" },
             HumanBytes(self.file.metadata()?.len())
-        );
+        )?;
         Ok(())
     }
 
@@ -74,7 +76,7 @@ impl Backup {
                 progress.show((done as f64 / all.max(1) as f64).min(1.0), || HumanBytes(done).to_string());
             }
         })?;
-        println!("copied the history to {shown} ({})", HumanBytes(self.file.metadata()?.len()));
+        writeln!(io::stdout(), "copied the history to {shown} ({})", HumanBytes(self.file.metadata()?.len()))?;
         Ok(())
     }
 }

@@ -1,5 +1,7 @@
 //! `encgate opcua`: which clients may connect.
 
+use std::io::{self, Write};
+
 use anyhow::Result;
 use encgate_core::model::Timestamp;
 
@@ -40,8 +42,8 @@ impl OpcUa {
         let named = |client: Client| format!("{} ({})", printable(&client.name), client.thumbprint);
         match self.action {
             Action::Clients(flag) => list(&clients.list()?, flag.format)?,
-            Action::Trust { client } => println!("trusted: {}", named(clients.trust(&client)?)),
-            Action::Forget { client } => println!("forgotten: {}", named(clients.forget(&client)?)),
+            Action::Trust { client } => writeln!(io::stdout(), "trusted: {}", named(clients.trust(&client)?))?,
+            Action::Forget { client } => writeln!(io::stdout(), "forgotten: {}", named(clients.forget(&client)?))?,
         }
         Ok(())
     }

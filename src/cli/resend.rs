@@ -1,3 +1,5 @@
+use std::io::{self, Write};
+
 use serde_json::json;
 
 use super::ConfigFlag;
@@ -37,9 +39,13 @@ impl Resend {
             Client::new(&self.config.load()?).post("/api/v1/resend", &request)?;
         let span = format!("from {} to {}", time(of.from), time(of.to));
         if samples + events == 0 {
-            println!("nothing is stored {span}");
+            writeln!(io::stdout(), "nothing is stored {span}")?;
         } else {
-            println!("{samples} samples and {events} events {span} are in the backlog of {}", outputs.join(" and "));
+            writeln!(
+                io::stdout(),
+                "{samples} samples and {events} events {span} are in the backlog of {}",
+                outputs.join(" and ")
+            )?;
         }
         Ok(())
     }
