@@ -1,4 +1,4 @@
-//! Prints an answer from the history as it is read, in constant memory.
+//! Prints a query's result as it is read, in constant memory.
 
 use std::io::{self, IsTerminal, Write};
 use std::ops::Range;
@@ -65,8 +65,8 @@ pub async fn warn_of_gaps(reader: &Reader, stream: Stream, times: Range<Timestam
     Ok(())
 }
 
-/// `nothing` says what an empty answer means.
-pub async fn print(mut answer: QueryResult, format: Format, nothing: &str) -> Result<()> {
+/// `nothing` says what an empty result means.
+pub async fn print(mut result: QueryResult, format: Format, nothing: &str) -> Result<()> {
     let mut export = match format {
         Format::Table => None,
         Format::Csv => Some(Export::new(Encoding::Csv)),
@@ -77,7 +77,7 @@ pub async fn print(mut answer: QueryResult, format: Format, nothing: &str) -> Re
     let mut out = io::stdout().lock();
     let mut table = Columns::default();
     let mut count = 0;
-    while let Some(rows) = answer.next().await? {
+    while let Some(rows) = result.next().await? {
         count += rows.count();
         match &mut export {
             // Only events hold free text.
@@ -88,7 +88,7 @@ pub async fn print(mut answer: QueryResult, format: Format, nothing: &str) -> Re
             None => out.write_all(table.lines(&rows).as_bytes())?,
         }
         if let Some(progress) = &mut progress {
-            progress.show(answer.progress(), || format!("{count} rows"));
+            progress.show(result.progress(), || format!("{count} rows"));
         }
     }
     match (export, count) {

@@ -148,7 +148,6 @@ pub fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     logs.fail(&error);
-    let is_wrong_question =
-        matches!(error.downcast_ref(), Some(QueryError::Refused(_) | QueryError::UnknownEncoder(_)));
-    ExitCode::from(if is_wrong_question || error.is::<ConfigError>() || error.is::<Usage>() { 2 } else { 1 })
+    let is_wrong_query = matches!(error.downcast_ref(), Some(QueryError::Refused(_) | QueryError::UnknownEncoder(_)));
+    ExitCode::from(if is_wrong_query || error.is::<ConfigError>() || error.is::<Usage>() { 2 } else { 1 })
 }

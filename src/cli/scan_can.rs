@@ -22,9 +22,7 @@ const LISTEN_TIME: Duration = Duration::from_secs(5);
 
 pub fn execute(bus: &CanBus, toml: bool, format: Format) -> anyhow::Result<()> {
     let bitrate = bus.bitrate;
-    if ![125_000, 250_000, 500_000].contains(&bitrate) {
-        return Err(Usage(format!("DeviceNet runs at 125000, 250000 or 500000, not {bitrate}")).into());
-    }
+    CanBus::check_bitrate(bitrate.into()).map_err(|error| Usage(error.to_string()))?;
     let mut table =
         format!("[[bus]]\nname = \"dnet\"\nurl = {}\nbitrate = {bitrate}\n", toml::Value::from(bus.url.to_string()));
     if bus.adapter != Adapter::Lawicel {
@@ -101,14 +99,14 @@ fn listen(bus: &CanBus, toml: Option<String>, format: Format) -> anyhow::Result<
             bar.inc(1);
         }
     };
-    let overheard = block_on(async {
+    let sniffed = block_on(async {
         tokio::select! {
-            overheard = can::overhear(bus, LISTEN_TIME) => Ok(overheard?),
+            sniffed = can::sniff(bus, LISTEN_TIME) => Ok(sniffed?),
             never = count_seconds => never,
         }
     });
     bar.finish_and_clear();
-    let can::Overheard { traffic, counters, mute_adapter } = overheard?;
+    let can::Sniffed { traffic, counters, mute_adapter } = sniffed?;
     if counters.error_frames > 0 {
         eprintln!(
             "The controller reported {} errors: check that the bus runs at {}.",

@@ -118,9 +118,7 @@ fn modbus_clients(server: ModbusServerStatus) -> String {
         (server.refused_connections, "refused"),
         (server.evicted_connections, "closed to make room"),
     ];
-    let counters: String =
-        counters.iter().filter(|(count, _)| *count > 0).map(|(count, name)| format!("; {name} {count}")).collect();
-    format!("; connections {}{counters}", server.connections)
+    format!("; connections {}{}", server.connections, unless_zero(&counters))
 }
 
 /// A CAN bus's load, and those of its error counters that are not 0.
@@ -134,13 +132,16 @@ fn traffic(bus: &BusStatus) -> String {
         (counters.transmit_errors.unwrap_or(0).into(), "transmit errors"),
         (counters.receive_errors.unwrap_or(0).into(), "receive errors"),
     ];
-    let errors: String =
-        errors.iter().filter(|(count, _)| *count > 0).map(|(count, name)| format!("; {name} {count}")).collect();
+    let errors = unless_zero(&errors);
     if !bus.online && bus.problem.is_none() {
         return format!(": nothing heard yet{errors}");
     }
     let load = cell(bus.load.map(|load| format!("; load {:.1}%", 100.0 * load)));
     load + if errors.is_empty() && bus.online { "; no errors" } else { &errors }
+}
+
+fn unless_zero(counters: &[(u64, &str)]) -> String {
+    counters.iter().filter(|(count, _)| *count > 0).map(|(count, name)| format!("; {name} {count}")).collect()
 }
 
 /// Unless `is_exact`, numbers are rounded to the encoder's resolution, so that the columns keep their width.

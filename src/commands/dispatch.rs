@@ -15,7 +15,7 @@ use super::alarm_store::AlarmStore;
 use super::audit::Audit;
 use super::execution::{Execution, START_TIMEOUT};
 use super::log::CommandLog;
-use super::service;
+use super::reset_service;
 use crate::channels::{Channels, Encoder};
 use crate::history::Monitor;
 use crate::hub::Hub;
@@ -105,7 +105,7 @@ impl Commands {
             let command = command::parse(body).map_err(|unparsed| unparsed.refusal)?;
             command::check_arguments(&command)?;
             if command.command == Action::ResetService {
-                return service::preview(&self.hub, name).ok_or_else(|| self.not_running(name));
+                return reset_service::preview(&self.hub, name).ok_or_else(|| self.not_running(name));
             }
             if command.command == Action::Acknowledge {
                 return Ok(Preview { reply: Reply { ok: true, ..Reply::default() }, ..Preview::default() });
@@ -234,7 +234,7 @@ impl Commands {
         }
         let reply = match command.command {
             Action::Acknowledge => self.acknowledge(name, command, caller).await,
-            _ => service::reset(&self.channels, name, command).await.ok_or_else(|| self.not_running(name))?,
+            _ => reset_service::reset(&self.channels, name, command).await.ok_or_else(|| self.not_running(name))?,
         };
         if command.id.is_some() {
             self.record_reply(self.log.new_entry(name, command, caller), reply.clone()).await;

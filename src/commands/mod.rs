@@ -6,7 +6,7 @@ mod dispatch;
 mod execution;
 mod log;
 mod reload;
-mod service;
+mod reset_service;
 
 pub use alarm_store::AlarmStore;
 pub use dispatch::Commands;

@@ -29,7 +29,7 @@ impl Reloader {
         (Self(sender), requests)
     }
 
-    /// An error is the mistake in the file; the configuration in force then stays.
+    /// An error is the diagnostic for the file. The configuration in force then stays.
     pub async fn reload(&self) -> Result<Reloaded, String> {
         let (reply, answer) = oneshot::channel();
         let _ = self.0.send(reply).await;

@@ -1,10 +1,11 @@
-//! Checks that no two channels share a register or a topic.
+//! Checks that each channel can be reached by its name, and that no two share a register or a topic.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use encgate_core::channel::{Addresses, RegisterBlock};
 use encgate_core::model::keywords::quoted;
+use unicode_normalization::is_nfc;
 
 use super::addresses::CHANNEL_TOPICS;
 use super::{Axis, Context, Diagnostic, Encoder, Key};
@@ -35,6 +36,11 @@ pub(super) fn check(
         addresses: &axis.addresses,
     });
     let channels: Vec<Channel<'_>> = encoders.chain(axes).collect();
+    // Requests are normalised to NFC. To normalise the name too would change its topics and lose its reference.
+    for channel in channels.iter().filter(|channel| !is_nfc(channel.name)) {
+        let problem = "has an accent as a character of its own, so HTTP and the command line cannot find it";
+        context.warn(channel.entry.key("name"), format!("{problem}: type the name again"));
+    }
     check_registers(has_server, &channels, context)?;
     check_topics(topic_root, &channels, context)
 }
@@ -138,6 +144,13 @@ mod tests {
         let blocks: Vec<_> = blocks.map(|block| (block.first, block.scale)).collect();
         assert_eq!(blocks, [(116, 1.0), (100, 10.0), (65_520, 1.0)]);
         assert_eq!(config.encoders[0].addresses.topic.as_deref(), Some("weir/gate"));
+    }
+
+    #[test]
+    fn a_name_that_no_request_can_match_gets_a_warning() {
+        let warnings = |name: &str| read("", &[&format!("[[axis]]\nname = '{name}'\nfrom = ['a']")]).unwrap().warnings;
+        assert_eq!(warnings("T\u{FC}r"), [""; 0]);
+        assert!(warnings("Tu\u{308}r").concat().contains("axis.name: has an accent as a character of its own"));
     }
 
     #[test]

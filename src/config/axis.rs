@@ -1,6 +1,6 @@
 //! `[[axis]]`: resolves each against its sources, which may be other axes.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,8 +11,8 @@ use encgate_core::model::{Dimension, Exact, Unit, keywords};
 
 use super::axis_table::{AxisTable, SkewTable};
 use super::measuring::{self, UP_TO_A_DAY};
-use super::motion::{MotionKeys, positive};
-use super::values::{Name, Number, Parsed, duration};
+use super::motion::MotionKeys;
+use super::values::{Name, Number, Parsed, description, duration, not_negative, positive};
 use super::{Context, Diagnostic, Encoder, Key, addresses, source, table_file};
 
 const MAX_AXES: usize = 1000;
@@ -135,7 +135,7 @@ pub(super) fn resolve(
     let channels: HashMap<String, Channel> =
         encoders.iter().map(|encoder| (encoder.name.to_lowercase(), Channel::of_encoder(encoder))).collect();
     let mut names = Vec::new();
-    let mut taken = std::collections::HashSet::new();
+    let mut taken = HashSet::new();
     for (index, table) in tables.iter().enumerate() {
         let entry = Key::entry("axis", index);
         let Parsed(Name(name)) = entry.required("name", table.name.as_ref(), "\"gate1\"")?;
@@ -258,16 +258,13 @@ impl AxisTable {
             mapping,
             unit,
             skew: self.skew.map(|skew| skew.resolve(&entry.key("skew"), from.len())).transpose()?,
-            deadband: measuring::not_negative(entry.key("deadband"), self.deadband)?,
+            deadband: not_negative(entry.key("deadband"), self.deadband)?,
             max_silence: measuring::max_silence(entry, self.max_silence)?,
             limits: measuring::limits(&entry.key("limits"), limits)?,
             limit_delays: measuring::limit_delays(&entry.key("limits"), limits)?,
             motion: motion.resolve(entry)?,
         };
-        let description = self.description.clone().unwrap_or_default();
-        if description.chars().count() > 1000 {
-            return Err(entry.key("description").diagnostic("is longer than the limit of 1000 characters: shorten it"));
-        }
+        let description = description(entry, self.description.as_deref())?;
         // A reading of the slowest source waits for the others to get past it.
         let max_pause = settings.interval() + from.iter().map(|channel| channel.max_pause).max().unwrap_or_default();
         if self.register_scale.is_some() {

@@ -129,6 +129,16 @@ impl fmt::Display for SerialUrl {
     }
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("DeviceNet runs at 125000, 250000 or 500000, not {0}")]
+pub struct BitrateError(i64);
+
+impl CanBus {
+    pub fn check_bitrate(bitrate: i64) -> Result<(), BitrateError> {
+        if [125_000, 250_000, 500_000].contains(&bitrate) { Ok(()) } else { Err(BitrateError(bitrate)) }
+    }
+}
+
 impl SerialLine {
     /// The time that these bytes take on the wire.
     pub fn time_for(&self, bytes: usize) -> Duration {
@@ -192,12 +202,13 @@ impl BusTable {
                 bitrate,
                 role,
             ),
-            _ => {
-                let url = url
-                    .parse()
-                    .map_err(|problem| at_url(format!("{problem}, rtu:///dev/ttyUSB0, rtu+tcp://HOST:PORT")))?;
-                self.can(entry, url, bitrate, role)
-            }
+            _ => match url.parse() {
+                Ok(url) => self.can(entry, url, bitrate, role),
+                Err(unknown @ CanUrlError::Unknown(_)) => {
+                    Err(at_url(format!("{unknown}, rtu:///dev/ttyUSB0, rtu+tcp://HOST:PORT")))
+                }
+                Err(error) => Err(at_url(error.to_string())),
+            },
         }?;
         // The kernel numbers CAN ports from 0, so this is one of several.
         if let BusKind::Can(CanBus { url: CanUrl::SocketCan(interface), .. }) = &kind
@@ -223,11 +234,7 @@ impl BusTable {
         if matches!(url, CanUrl::SocketCan(_)) {
             entry.forbid(&[("adapter", self.adapter.is_some())], "it is for slcan, and SocketCAN has a driver")?;
         }
-        if ![125_000, 250_000, 500_000].contains(&bitrate) {
-            return Err(entry
-                .key("bitrate")
-                .diagnostic(format!("DeviceNet runs at 125000, 250000 or 500000, not {bitrate}")));
-        }
+        CanBus::check_bitrate(bitrate).map_err(|error| entry.key("bitrate").diagnostic(error))?;
         let role = match role {
             BusRole::Listen => CanRole::Listen,
             BusRole::Master => {

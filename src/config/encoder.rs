@@ -11,7 +11,7 @@ use encgate_core::model::{ParameterValue, Parameters, Unit};
 
 use super::encoder_table::EncoderTable;
 use super::measuring::{self, Timing};
-use super::values::{Endpoint, Integer, Name, Parsed, duration};
+use super::values::{Endpoint, Integer, Name, Parsed, description, duration};
 use super::{Bus, BusKind, CanBus, CanRole, Context, Diagnostic, Key, addresses};
 
 const MILLISECOND: Duration = Duration::from_millis(1);
@@ -203,7 +203,7 @@ impl EncoderTable {
         let timing = Timing { jitter, offline_after, deadline, reports_every_move };
         let encoder = Encoder {
             name,
-            description: all.description.clone().unwrap_or_default(),
+            description: description(entry, all.description.as_deref())?,
             enabled: all.enabled.unwrap_or(true),
             writable: all.writable.unwrap_or(false),
             first_sight: all.first_sight.unwrap_or(FirstSight::Accept),
@@ -216,9 +216,6 @@ impl EncoderTable {
             timeout,
             pause,
         };
-        if encoder.description.chars().count() > 1000 {
-            return Err(entry.key("description").diagnostic("is longer than the limit of 1000 characters: shorten it"));
-        }
         // In `[defaults]` it is for those encoders that have registers.
         if self.register_scale.is_some() {
             addresses::require_register(entry, all.register)?;
@@ -227,7 +224,7 @@ impl EncoderTable {
         Ok(encoder)
     }
 
-    /// `self` is the encoder's own table: a key that does not apply is a mistake only there, not in `[defaults]`.
+    /// `self` is the encoder's own table: a key that does not apply is an error only there, not in `[defaults]`.
     fn modbus(&self, entry: &Key, all: &Self, buses: &[Arc<Bus>]) -> Result<Attachment, Diagnostic> {
         let devicenet_keys =
             [("node", self.node.is_some()), ("mode", self.mode.is_some()), ("ack", self.ack.is_some())];
@@ -312,7 +309,7 @@ fn check_listener_knows_scale(entry: &Key, encoder: &Encoder) -> Result<(), Diag
     }
     let has = |name: &str| encoder.parameters.contains_key(name);
     let lack = match encoder.model.protocol() {
-        Protocol::DeviceNet(model) => match model.overheard(&encoder.parameters) {
+        Protocol::DeviceNet(model) => match model.sniffed(&encoder.parameters) {
             Ok((scale, _)) => encoder.tracking.conversion.check(scale).err().map(|mismatch| mismatch.to_string()),
             Err(error) => Some(error.to_string()),
         },

@@ -1,4 +1,4 @@
-//! The keys of an encoder that turn its counts into samples.
+//! The keys of an encoder that turn its counts into samples. An axis has some of them too.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use encgate_core::model::{Dimension, Exact, Unit};
 
 use super::encoder_table::{EncoderTable, LimitsTable};
 use super::motion::MotionKeys;
-use super::values::{Number, Parsed, TimeSpan, duration};
+use super::values::{Number, Parsed, TimeSpan, duration, not_negative, number, positive};
 use super::{Context, Diagnostic, Key};
 
 pub(super) const UP_TO_A_DAY: RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(86_400);
@@ -31,10 +31,7 @@ pub(super) fn resolve(
 ) -> Result<Tracking, Diagnostic> {
     let conversion = conversion(entry, table, model)?;
     let limits = limits(&entry.key("limits"), table.limits.unwrap_or_default())?;
-    let max_speed = table.max_speed.map(|Parsed(speed)| speed.to_f64());
-    if max_speed.is_some_and(|speed| speed <= 0.0) {
-        return Err(entry.key("max_speed").diagnostic("must be above 0: it holds for both directions"));
-    }
+    let max_speed = speed(entry.key("max_speed"), table.max_speed)?;
     if max_speed.zip(limits.speed).is_some_and(|(max_speed, limit)| max_speed < limit) {
         context
             .warn(entry.key("max_speed"), "is below limits.speed: it should be the fastest that the machine can move");
@@ -136,12 +133,9 @@ pub(super) fn limit_delays(key: &Key, table: LimitsTable) -> Result<Delays, Diag
 }
 
 pub(super) fn limits(key: &Key, table: LimitsTable) -> Result<Limits, Diagnostic> {
-    let [low, high, speed] =
-        [table.low, table.high, table.speed].map(|limit| limit.map(|Parsed(limit)| limit.to_f64()));
+    let [low, high] = [table.low, table.high].map(number);
     let hysteresis = not_negative(key.key("hysteresis"), table.hysteresis)?;
-    if speed.is_some_and(|speed| speed <= 0.0) {
-        return Err(key.key("speed").diagnostic("must be above 0: it holds for both directions"));
-    }
+    let speed = speed(key.key("speed"), table.speed)?;
     match low.zip(high) {
         Some((low, high)) if low >= high => {
             Err(key.key("high").diagnostic(format!("must be above low, which is {low}")))
@@ -153,7 +147,6 @@ pub(super) fn limits(key: &Key, table: LimitsTable) -> Result<Limits, Diagnostic
     }
 }
 
-pub(super) fn not_negative(key: Key, given: Option<Number>) -> Result<f64, Diagnostic> {
-    let value = given.map_or(0.0, |Parsed(value)| value.to_f64());
-    if value < 0.0 { Err(key.diagnostic("must be 0 or more")) } else { Ok(value) }
+fn speed(key: Key, given: Option<Number>) -> Result<Option<f64>, Diagnostic> {
+    positive(key.clone(), given).map_err(|_| key.diagnostic("must be above 0: it holds for both directions"))
 }

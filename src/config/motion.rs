@@ -7,7 +7,7 @@ use encgate_core::channel::{Cycle, MotionSettings, Service, Standstill, Zone};
 use encgate_core::model::State;
 use serde::Deserialize;
 
-use super::values::{Integer, Name, Number, Parsed, TimeSpan, duration};
+use super::values::{Integer, Name, Number, Parsed, TimeSpan, duration, number, positive};
 use super::{Diagnostic, Key};
 
 const STANDSTILL_TIMES: std::ops::RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(3600);
@@ -140,15 +140,4 @@ fn zones(key: &Key, tables: &ZoneTables) -> Result<Vec<Zone>, Diagnostic> {
         zones.push(zone);
     }
     Ok(zones)
-}
-
-fn number(given: Option<Number>) -> Option<f64> {
-    given.map(|Parsed(value)| value.to_f64())
-}
-
-pub(super) fn positive(key: Key, given: Option<Number>) -> Result<Option<f64>, Diagnostic> {
-    match number(given) {
-        Some(value) if value <= 0.0 => Err(key.diagnostic("must be above 0")),
-        value => Ok(value),
-    }
 }

@@ -11,7 +11,9 @@ use encgate_core::model::keywords::keyword_enum;
 use serde::Deserialize;
 
 use super::listeners::reads_anonymously;
-use super::values::{ByteSize, Endpoint, Integer, ListenAddress, Name, Parsed, Secret, TimeSpan, duration, split_url};
+use super::values::{
+    ByteSize, Endpoint, Integer, ListenAddress, Name, Parsed, Secret, TimeSpan, ValueError, duration, split_url,
+};
 use super::{Context, Diagnostic, Gateway, Key, User};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -45,8 +47,8 @@ pub enum UrlError {
     HasLogin,
     #[error("must begin with mqtt:// or mqtts://, as in \"mqtt://127.0.0.1:1883\"")]
     Scheme,
-    #[error("{0}")]
-    Endpoint(String),
+    #[error(transparent)]
+    Endpoint(#[from] ValueError),
 }
 
 impl FromStr for BrokerUrl {
@@ -62,8 +64,7 @@ impl FromStr for BrokerUrl {
             "mqtts" | "ssl" => (true, 8883),
             _ => return Err(UrlError::Scheme),
         };
-        let endpoint = Endpoint::parse(rest.trim_end_matches('/'), Some(port));
-        Ok(Self { endpoint: endpoint.map_err(|error| UrlError::Endpoint(error.to_string()))?, tls })
+        Ok(Self { endpoint: Endpoint::parse(rest.trim_end_matches('/'), Some(port))?, tls })
     }
 }
 
@@ -226,7 +227,7 @@ fn urls(table: &Key, given: Option<Urls>) -> Result<Option<Vec<BrokerUrl>>, Diag
         .map(|text| text.parse())
         .collect::<Result<_, UrlError>>()
         .map(Some)
-        .map_err(|error| table.key("url").diagnostic(error.to_string()))
+        .map_err(|error| table.key("url").diagnostic(error))
 }
 
 fn max_message(table: &Key, given: Option<Parsed<ByteSize>>) -> Result<Option<usize>, Diagnostic> {

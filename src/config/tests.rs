@@ -314,3 +314,12 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn only_an_unknown_bus_url_gets_the_list_of_urls() {
+    let error = |url: &str| {
+        read(&[&format!("[[bus]]\nname = 'b'\nurl = '{url}'\nbitrate = 125000\nrole = 'listen'")]).unwrap_err()
+    };
+    assert!(error("can0").ends_with("rtu+tcp://HOST:PORT"));
+    assert!(error("slcan:///dev/ttyS1?speed=1").ends_with("?baud=921600"));
+}

@@ -116,6 +116,30 @@ impl<T> JsonSchema for Parsed<T> {
 
 pub type Number = Parsed<Exact>;
 
+pub(super) fn number(given: Option<Number>) -> Option<f64> {
+    given.map(|Parsed(value)| value.to_f64())
+}
+
+pub(super) fn positive(key: Key, given: Option<Number>) -> Result<Option<f64>, Diagnostic> {
+    match number(given) {
+        Some(value) if value <= 0.0 => Err(key.diagnostic("must be above 0")),
+        value => Ok(value),
+    }
+}
+
+pub(super) fn not_negative(key: Key, given: Option<Number>) -> Result<f64, Diagnostic> {
+    let value = number(given).unwrap_or(0.0);
+    if value < 0.0 { Err(key.diagnostic("must be 0 or more")) } else { Ok(value) }
+}
+
+pub(super) fn description(entry: &Key, given: Option<&str>) -> Result<String, Diagnostic> {
+    let text = given.unwrap_or_default();
+    if text.chars().count() > 1000 {
+        return Err(entry.key("description").diagnostic("is longer than the limit of 1000 characters: shorten it"));
+    }
+    Ok(text.into())
+}
+
 /// A whole number within bounds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Integer<const MIN: i64, const MAX: i64>(pub i64);
@@ -164,12 +188,11 @@ pub(super) fn duration(
     bounds: RangeInclusive<Duration>,
 ) -> Result<Duration, Diagnostic> {
     let value = given.map_or(default, |Parsed(TimeSpan(value))| value);
-    let [min, max, shown] = [*bounds.start(), *bounds.end(), value].map(format_duration);
     if bounds.contains(&value) {
-        Ok(value)
-    } else {
-        Err(key.diagnostic(format!("must be from {min} to {max}, not {shown}")))
+        return Ok(value);
     }
+    let [min, max, shown] = [*bounds.start(), *bounds.end(), value].map(format_duration);
+    Err(key.diagnostic(format!("must be from {min} to {max}, not {shown}")))
 }
 
 /// A number of bytes, as `2GiB` or `500 MB`.

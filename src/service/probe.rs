@@ -67,7 +67,7 @@ async fn probe_link(target: &Target, encoders: &[Arc<Encoder>], running: &[Encod
             return encoders.iter().map(|encoder| from_running_gateway(encoder, running)).collect();
         }
         if let BusKind::Can(can) = &bus.kind {
-            let found = encoders.iter().zip(can::try_encoders(can, encoders).await);
+            let found = encoders.iter().zip(can::probe_encoders(can, encoders).await);
             return found
                 .map(|(encoder, found)| encoder_result(encoder, found.map_err(|error| error.to_string()), Vec::new()))
                 .collect();

@@ -1,6 +1,7 @@
 //! `state.db`: each channel's reference, rollover count and counters, recent commands, and the alarm list.
 //!
-//! It is apart from the history, so that losing the one does not lose the other. It is opened for each use, so a file that was damaged or deleted meanwhile is noticed.
+//! It is apart from the history, so that losing the one does not lose the other. It is opened for each use, so a file
+//! that was damaged or deleted meanwhile is noticed.
 
 mod alarm_list;
 mod command_log;

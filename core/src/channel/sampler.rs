@@ -26,7 +26,7 @@ struct Published<T> {
 }
 
 /// Measures the movement between two unwrapped positions, in the unit.
-pub trait Ruler<T> {
+pub trait Metric<T> {
     fn between(&self, from: T, to: T) -> f64;
 
     /// A smaller difference is a rounding error.
@@ -45,21 +45,21 @@ impl<T: Copy> Sampler<T> {
         observed: Observed<T>,
         deadband: f64,
         max_silence: Duration,
-        ruler: &impl Ruler<T>,
+        metric: &impl Metric<T>,
     ) -> Option<Observation> {
         let in_a_move = self.is_due(&observed, deadband, max_silence)?;
-        Some(self.publish(observed, in_a_move, ruler))
+        Some(self.publish(observed, in_a_move, metric))
     }
 
     /// The `current` value, or else the last sample, as a sample once more, with the time at which it was observed.
     pub fn repeat(
         &mut self,
-        current: Option<(Observed<T>, &impl Ruler<T>)>,
+        current: Option<(Observed<T>, &impl Metric<T>)>,
         now: Instant,
     ) -> Option<(Instant, Observation)> {
         let published = self.published?;
         match current {
-            Some((current, ruler)) => Some((current.at, self.publish(current, published.in_a_move, ruler))),
+            Some((current, metric)) => Some((current.at, self.publish(current, published.in_a_move, metric))),
             None => Some((now, published.value)),
         }
     }
@@ -99,8 +99,8 @@ impl<T: Copy> Sampler<T> {
         (has_changed || has_new_zero || silence >= max_silence).then_some(last.in_a_move)
     }
 
-    fn publish(&mut self, observed: Observed<T>, in_a_move: bool, ruler: &impl Ruler<T>) -> Observation {
-        let value = Observation { moved: self.movement_across_a_jump(&observed, ruler), ..observed.value };
+    fn publish(&mut self, observed: Observed<T>, in_a_move: bool, metric: &impl Metric<T>) -> Observation {
+        let value = Observation { moved: self.movement_across_a_jump(&observed, metric), ..observed.value };
         let unwrapped = match self.published {
             Some(last) if value.alarms.contains(Alarm::Implausible) => last.unwrapped,
             _ => observed.unwrapped,
@@ -109,14 +109,14 @@ impl<T: Copy> Sampler<T> {
         value
     }
 
-    fn movement_across_a_jump(&self, observed: &Observed<T>, ruler: &impl Ruler<T>) -> Option<f64> {
+    fn movement_across_a_jump(&self, observed: &Observed<T>, metric: &impl Metric<T>) -> Option<f64> {
         let last = self.published?;
         let difference = observed.value.position? - last.value.position?;
         let Some((from, to)) = last.unwrapped.zip(observed.unwrapped) else {
             return Some(0.0);
         };
-        let moved = ruler.between(from, to);
-        let is_jump = (moved - difference).abs() > ruler.tolerance();
+        let moved = metric.between(from, to);
+        let is_jump = (moved - difference).abs() > metric.tolerance();
         (is_jump || last.value.alarms.contains(Alarm::Implausible)).then_some(moved)
     }
 }

@@ -44,7 +44,7 @@ pub enum Cause {
     #[error("it has sent no position for {}", format_duration(*timeout))]
     IoTimeout { timeout: Duration },
     #[error("no position was overheard for {}: check that its master is scanning it", format_duration(*timeout))]
-    NotOverheard { timeout: Duration },
+    NotSniffed { timeout: Duration },
     #[error("it sends poll responses, but no poll was overheard: check that its master is running and connected")]
     NotPolled,
     #[error(transparent)]

@@ -235,7 +235,7 @@ impl CipModel for CipEncoder {
         Ok(Layout { shape, signed, velocity_unit: velocity_unit(parameters, scale) })
     }
 
-    fn overheard(&self, parameters: &Parameters) -> Result<(Scale, Layout), CipError> {
+    fn sniffed(&self, parameters: &Parameters) -> Result<(Scale, Layout), CipError> {
         let (shape, _) =
             (cip::integer(parameters, ASSEMBLY.name).and_then(assembly)).ok_or(CipError::AssemblyNotConfigured)?;
         if !is_in_counts(parameters) {

@@ -135,7 +135,7 @@ impl CipModel for Hx58 {
         }
     }
 
-    fn overheard(&self, parameters: &Parameters) -> Result<(Scale, Layout), CipError> {
+    fn sniffed(&self, parameters: &Parameters) -> Result<(Scale, Layout), CipError> {
         let hardware = self.hardware(parameters)?;
         let scale = match cip::scaling(parameters) {
             // A value is missing only if the master was heard to turn scaling on, and then the reference is lost.

@@ -128,7 +128,8 @@ pub struct Driver<M: Machine> {
     pub port: Port<M::Access>,
     blocked: Option<BlockedFrame>,
     timer: Pin<Box<Sleep>>,
-    /// The port is read by then, also on a quiet bus.
+    /// The port is read by then, also on a quiet bus. Only that tells a new frame without a timestamp from one that
+    /// waited while the process was held up. slcan has no timestamps, and SocketCAN has none after a step of the clock.
     read_due: Instant,
 }
 

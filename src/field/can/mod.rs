@@ -15,5 +15,5 @@ mod socketcan;
 mod transport;
 
 pub use self::link::run;
-pub use self::probe::try_encoders;
-pub use self::scan::{Overheard, identify, overhear};
+pub use self::probe::probe_encoders;
+pub use self::scan::{Sniffed, identify, sniff};

@@ -38,7 +38,7 @@ type Probed = Result<(Description, Reading), ProbeError>;
 /// Gives a result for each of `encoders`, in their order.
 ///
 /// A master needs its address to be free, so this fails while the gateway runs. A listener waits for each one's data.
-pub async fn try_encoders(bus: &CanBus, encoders: &[Arc<Encoder>]) -> Vec<Probed> {
+pub async fn probe_encoders(bus: &CanBus, encoders: &[Arc<Encoder>]) -> Vec<Probed> {
     let nodes: Vec<_> = encoders.iter().filter_map(|encoder| Node::of(encoder)).collect();
     let mut log = FrameLog::default();
     for node in &nodes {

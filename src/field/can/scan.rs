@@ -31,14 +31,14 @@ pub enum ScanError {
 /// Each node's attributes, by MAC id.
 pub type ScannedNodes = BTreeMap<u8, Result<Parameters, NodeFault>>;
 
-pub struct Overheard {
+pub struct Sniffed {
     pub traffic: Traffic,
     pub counters: CanCounters,
     pub mute_adapter: Option<MuteAdapter>,
 }
 
 /// Listens for `time`, and transmits nothing.
-pub async fn overhear(bus: &CanBus, time: Duration) -> Result<Overheard, PortError> {
+pub async fn sniff(bus: &CanBus, time: Duration) -> Result<Sniffed, PortError> {
     let mut driver = Driver::<Traffic>::open(bus).await?;
     let mut traffic = Traffic::default();
     let log = FrameLog::default();
@@ -46,9 +46,9 @@ pub async fn overhear(bus: &CanBus, time: Duration) -> Result<Overheard, PortErr
     while Instant::now() < end {
         tokio::time::timeout_at(end.into(), driver.step(&mut traffic, &log)).await.unwrap_or(Ok(()))?;
     }
-    let overheard = Overheard { traffic, counters: driver.port.counters, mute_adapter: driver.port.mute_adapter() };
+    let sniffed = Sniffed { traffic, counters: driver.port.counters, mute_adapter: driver.port.mute_adapter() };
     driver.port.close().await;
-    Ok(overheard)
+    Ok(sniffed)
 }
 
 /// Reads every node that no other master owns. `progress` is called for each address, and `stop` ends the scan early.

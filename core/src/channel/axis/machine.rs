@@ -11,7 +11,7 @@ use crate::channel::delay::{DelayTimer, Delays};
 use crate::channel::limits::LimitMonitor;
 use crate::channel::motion::{Motion, Point};
 use crate::channel::rounding::{rounded, rounded_beside};
-use crate::channel::sampler::{Observed, Ruler, Sampler};
+use crate::channel::sampler::{Metric, Observed, Sampler};
 use crate::channel::source_status::{AxisValues, Measurement, SourceStatus};
 use crate::channel::tracking::MIN_STANDSTILL_COUNTS;
 use crate::channel::{ChannelRecord, Outage, Output, causes};
@@ -47,7 +47,7 @@ pub struct Axis {
 /// An axis's unwrapped positions are in its unit already.
 struct InUnit;
 
-impl Ruler<f64> for InUnit {
+impl Metric<f64> for InUnit {
     fn between(&self, from: f64, to: f64) -> f64 {
         to - from
     }

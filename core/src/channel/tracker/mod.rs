@@ -9,7 +9,7 @@ use super::conversion::{Converter, Wrap};
 use super::limits::LimitMonitor;
 use super::motion::{Motion, MotionRecord, Point};
 use super::plausibility::{Plausibility, ReferenceLoss};
-use super::sampler::{Observed, Ruler, Sampler};
+use super::sampler::{Metric, Observed, Sampler};
 use super::source_status::{Extent, Measurement, SourceStatus};
 use super::tracking::Tracking;
 use super::velocity::{DerivedVelocity, without_noise};
@@ -18,7 +18,7 @@ use crate::model::{Alarm, Alarms, Description, Observation, Quality, Reading, St
 /// A reported velocity of this many times `max_speed` is a damaged one.
 const MAX_VELOCITY_FACTOR: f64 = 10.0;
 
-impl Ruler<i64> for Converter {
+impl Metric<i64> for Converter {
     fn between(&self, from: i64, to: i64) -> f64 {
         self.distance(to.wrapping_sub(from) as f64)
     }

@@ -6,7 +6,7 @@ use crate::devices::cip::{self, CipModel};
 use crate::devices::cip_encoder;
 use crate::model::{ParameterValue, Parameters};
 
-/// Something overheard that changes what the node's counts mean, unless the node refuses it.
+/// Something sniffed that changes what the node's counts mean, unless the node refuses it.
 #[derive(Clone)]
 pub enum Change {
     Set(&'static cip::Attribute, Option<ParameterValue>),

@@ -37,7 +37,7 @@ impl Listener {
         self.nodes.insert(node, Node::new(now, model, configured, interval, offline_after));
     }
 
-    /// Restores what an earlier run has overheard of the node.
+    /// Restores what an earlier run has sniffed of the node.
     pub fn resume(&mut self, mac: u8, sniffed: SniffedParameters, has_unsaved_reference: bool) {
         if let Some(node) = self.nodes.get_mut(&mac) {
             node.resume(sniffed, has_unsaved_reference, &mut |event| self.events.push_back((mac, event)));

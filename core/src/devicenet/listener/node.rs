@@ -1,4 +1,4 @@
-//! One overheard node: its readings, and what its master has done to it.
+//! One sniffed node: its readings, and what its master has done to it.
 
 use std::time::{Duration, Instant};
 
@@ -27,7 +27,7 @@ pub struct Node {
     pub interval: Duration,
     pub offline_after: Duration,
     configured: Parameters,
-    /// As configured, and then as overheard.
+    /// As configured, and then as sniffed.
     sniffed: SniffedParameters,
     has_unsaved_reference: bool,
     /// There was a gap in its traffic while its reference was unsaved, and it has given no reading since.
@@ -65,7 +65,7 @@ impl Node {
             has_unsaved_reference: false,
             may_have_reverted: false,
             auto_save: AutoSave::default(),
-            layout: model.overheard(configured).map(|(_, layout)| layout),
+            layout: model.sniffed(configured).map(|(_, layout)| layout),
             is_described: false,
             format: None,
             reassembler: Reassembler::default(),
@@ -99,7 +99,7 @@ impl Node {
         }
         if self.last_io_at.is_some_and(|at| now >= at + self.offline_after) {
             let cause = flood.map(Cause::Flood).or(self.io_error.take());
-            self.lose(mac, cause.unwrap_or(Cause::NotOverheard { timeout: self.offline_after }), emit);
+            self.lose(mac, cause.unwrap_or(Cause::NotSniffed { timeout: self.offline_after }), emit);
         }
     }
 
@@ -121,13 +121,13 @@ impl Node {
     }
 
     fn update_layout(&mut self) {
-        self.layout = self.model.overheard(&self.sniffed.current).map(|(_, layout)| layout);
+        self.layout = self.model.sniffed(&self.sniffed.current).map(|(_, layout)| layout);
         self.is_described = false;
         self.velocity = None;
     }
 
     fn describe(&mut self, emit: &mut impl FnMut(Event)) {
-        if let Ok((scale, _)) = self.model.overheard(&self.sniffed.current) {
+        if let Ok((scale, _)) = self.model.sniffed(&self.sniffed.current) {
             emit(Event::Described(Box::new(cip::description(scale, self.sniffed.current.clone()))));
             self.is_described = true;
         }

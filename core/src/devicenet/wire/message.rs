@@ -131,7 +131,7 @@ impl Request {
         Some(Self { service, class: number(class), instance: number(instance), data: data.to_vec() })
     }
 
-    /// For an overheard request whose Allocate was not heard. No object has class 0 and nearly all numbers fit a byte,
+    /// For a sniffed request whose Allocate was not heard. No object has class 0 and nearly all numbers fit a byte,
     /// so the zero high bytes show the format.
     pub fn guess_format(body: &[u8]) -> BodyFormat {
         match body {

@@ -24,8 +24,8 @@ pub trait CipModel: Send + Sync {
     /// The meaning of the I/O data of a connection, or why it is not known for sure.
     fn layout(&self, parameters: &Parameters, connection: u16) -> Result<Layout, CipError>;
 
-    /// The scale and the layout for a listener, which knows only what it was told or has overheard.
-    fn overheard(&self, parameters: &Parameters) -> Result<(Scale, Layout), CipError>;
+    /// The scale and the layout for a listener, which knows only what it was told or has sniffed.
+    fn sniffed(&self, parameters: &Parameters) -> Result<(Scale, Layout), CipError>;
 
     /// The parameters after a Reset, as far as they are known.
     fn factory_parameters(&self) -> Parameters;

@@ -172,7 +172,7 @@ fn a_rotary_encoder_with_part_of_its_scale_still_has_counts() {
 fn a_velocity_is_taken_only_at_a_resolution_of_one_and_in_plain_counts() {
     let units = |more: &str| {
         let told = with(STANDARD, &format!("poll_connection_produced_size = 4, assembly = 3, scaling = false, {more}"));
-        [CIP_ENCODER.layout(&told, 2).unwrap().velocity_unit, CIP_ENCODER.overheard(&told).unwrap().1.velocity_unit]
+        [CIP_ENCODER.layout(&told, 2).unwrap().velocity_unit, CIP_ENCODER.sniffed(&told).unwrap().1.velocity_unit]
     };
     assert_eq!(units("velocity_resolution = 1"), [Some(Speed::CountsPerSecond(1000.0)); 2]);
     assert_eq!(["velocity_resolution = 10", "position_format = 0x2203"].map(units), [[None; 2]; 2]);

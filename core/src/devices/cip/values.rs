@@ -1,4 +1,4 @@
-//! Interprets the attribute values that were read from a device, or overheard.
+//! Interprets the attribute values that were read from a device, or sniffed.
 
 use super::attribute::Attribute;
 use super::error::CipError;
