@@ -9,7 +9,7 @@ use super::conversion::{Converter, Wrap};
 use super::limits::LimitMonitor;
 use super::motion::{Motion, MotionRecord, Point};
 use super::plausibility::{Plausibility, ReferenceLoss};
-use super::sampler::{Observed, Ruler, Sampler};
+use super::sampler::{Metric, Observed, Sampler};
 use super::source_status::{Extent, Measurement, SourceStatus};
 use super::tracking::Tracking;
 use super::velocity::{DerivedVelocity, without_noise};
@@ -18,7 +18,7 @@ use crate::model::{Alarm, Alarms, Description, Observation, Quality, Reading, St
 /// A reported velocity of this many times `max_speed` is a damaged one.
 const MAX_VELOCITY_FACTOR: f64 = 10.0;
 
-impl Ruler<i64> for Converter {
+impl Metric<i64> for Converter {
     fn between(&self, from: i64, to: i64) -> f64 {
         self.distance(to.wrapping_sub(from) as f64)
     }
@@ -144,14 +144,9 @@ impl Tracker {
         Some(self.converter.as_ref()?.distance(self.plausibility.doubted_step()? as f64))
     }
 
-    /// When [`Self::current`] was read.
-    pub fn read_at(&self) -> Option<Instant> {
-        self.current.map(|current| current.at)
-    }
-
-    /// The latest reading, whether or not it became a sample.
-    pub fn current(&self) -> Option<Observation> {
-        self.current.map(|current| current.value)
+    /// The latest reading, whether or not it became a sample, and when it was read.
+    pub fn latest(&self) -> Option<(Instant, Observation)> {
+        self.current.map(|current| (current.at, current.value))
     }
 
     /// The latest reading, for an axis.
