@@ -38,6 +38,7 @@ pub use query::{check_format, check_room};
 pub use ranges::{PendingRanges, Ranges};
 pub use storage::file::NAME as FILE;
 pub use storage::{EventFilter, RunEnds};
+pub use summary::{counts_in_summaries, micros};
 pub use write::{DisplacesArchive, Monitor, Writer, check_archive_room, forecast_of};
 
 use crate::config::Config;

@@ -12,6 +12,11 @@ pub fn micros(duration: Duration) -> i64 {
     duration.as_micros().try_into().unwrap_or(i64::MAX)
 }
 
+/// The numbers of an implausible sample are in no summary or aggregate.
+pub fn counts_in_summaries(value: &Observation) -> bool {
+    !value.alarms.contains(Alarm::Implausible)
+}
+
 /// Buckets of `every` microseconds, one of which begins at `origin`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Grid {
@@ -125,9 +130,8 @@ pub struct Point {
 }
 
 impl Point {
-    /// An implausible position is in no summary.
     fn position(&self) -> Option<f64> {
-        self.value.position.filter(|_| !self.value.alarms.contains(Alarm::Implausible))
+        self.value.position.filter(|_| counts_in_summaries(&self.value))
     }
 
     /// What moved during a gap, a restart or a change of unit is not known.

@@ -243,6 +243,10 @@ impl Reader {
                 rows.retain(|row| database.point(row).is_ok_and(|point| at < point.hold_end));
                 held.extend(database.as_published(&rows).await?);
             }
+            // A lost sample may have followed the one that was found.
+            let searched = at.saturating_sub(database.dictionary.max_hold())..at + 1;
+            let lost = database.gaps(Stream::Samples, &searched).await?;
+            held.retain(|sample| lost.iter().all(|gap| gap.from <= sample.ts));
             held.sort_by(|a, b| a.series.encoder.cmp(&b.series.encoder));
             held.dedup_by(|a, b| a.series.encoder == b.series.encoder);
             Ok(held)

@@ -1,6 +1,7 @@
 //! The archive, with its archiver stepped by hand.
 
 use std::fs;
+use std::ops::Range;
 use std::path::Path;
 
 use encgate_core::model::{NewEvent, Notice, Severity, State};
@@ -123,6 +124,25 @@ impl Archiving {
         }
         assert!(this.rig.number("SELECT min(ts_us) FROM samples").await > T0 + 30 * S);
         (this, published)
+    }
+}
+
+/// Also gives all that was published, and the times of the ten seconds that were in the file. Nothing has noticed yet.
+pub async fn with_a_deleted_file() -> (Rig, Vec<Sample>, Range<i64>) {
+    let (archiving, published) = Archiving::filled().await;
+    let name = archiving.files().into_iter().filter(|name| name.stream == Stream::Samples).nth(1).unwrap();
+    let first = published.iter().position(|sample| sample.ts.0 == name.first).unwrap();
+    let last = first + archiving.open(&name).footer.rows() as usize - 1;
+    let lost = name.first..published[last].ts.0 + 1;
+    fs::remove_file(&archiving.sample_files()[1]).unwrap();
+    (archiving.rig, published, lost)
+}
+
+#[tokio::test]
+async fn a_sample_does_not_hold_into_the_span_of_a_lost_file() {
+    let (rig, _, lost) = with_a_deleted_file().await;
+    for (at, expected) in [(lost.start + S, 0), (lost.end, 0), (lost.start - 1, 1), (lost.end + S, 1)] {
+        assert_eq!(rig.reader.held_at(Some("a"), Timestamp(at)).await.unwrap().len(), expected, "{}", at - T0);
     }
 }
 

@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 use sqlx::{AssertSqlSafe, SqliteConnection};
 use tempfile::TempDir;
 
+pub use self::archive::with_a_deleted_file;
 use super::storage::{connect, file};
 use super::write::Queue;
 use super::*;

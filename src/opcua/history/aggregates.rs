@@ -5,8 +5,8 @@ use opcua::types::{DataValue, ObjectId, ReadProcessedDetails, StatusCode, Varian
 
 use super::intervals::{Interpolation, Intervals, Statistics};
 use super::times::{missing, specified};
-use crate::history::{QueryError, Reader};
-use crate::hub::ChannelInfo;
+use super::variable::Variable;
+use crate::history::{QueryError, micros};
 use crate::opcua::compat::aggregate_types::aggregate_type;
 use crate::opcua::space::{Field, values};
 
@@ -56,13 +56,7 @@ impl Aggregates {
     }
 
     /// The next values, and whether more follow.
-    pub async fn next(
-        &mut self,
-        history: &Reader,
-        info: &ChannelInfo,
-        field: Field,
-        limit: usize,
-    ) -> Result<(Vec<DataValue>, bool), QueryError> {
+    pub async fn next(&mut self, variable: &Variable<'_>, limit: usize) -> Result<(Vec<DataValue>, bool), QueryError> {
         let start = self.start;
         let every = self.every;
         let sign = (self.end - start).signum();
@@ -72,18 +66,26 @@ impl Aggregates {
         let interpolation =
             if self.function == Function::TimeAverage { Interpolation::Sloped } else { Interpolation::Stepped };
         let mut intervals = Intervals::new(times, start, every);
-        intervals.read(history, info, field, interpolation).await?;
+        intervals.read(variable, interpolation).await?;
+        let lost = variable.lost_times().await?;
+        let hold = micros(variable.channel.series.hold);
         let value_after = |offset: i64| {
             let at = start + sign * offset;
-            let statistics = intervals.starting_at(at.min(at + sign * every));
-            self.value(statistics, field, at, every.min(length - offset))
+            let length = every.min(length - offset);
+            let from = at.min(at + sign * length);
+            // A lost sample may have held beyond the end of its file.
+            let has_loss = lost.iter().any(|lost| lost.start < from + length && from < lost.end.saturating_add(hold));
+            match intervals.starting_at(at.min(at + sign * every)) {
+                Some(statistics) => self.value(statistics, variable.field, at, length, has_loss),
+                None if has_loss => missing(StatusCode::BadDataLost, at),
+                None => missing(StatusCode::BadNoData, at),
+            }
         };
         let offsets = (0..).map(|index| index * every).take_while(|&offset| offset < length);
         Ok((offsets.map(value_after).collect(), self.start != self.end))
     }
 
-    fn value(&self, statistics: Option<&Statistics>, field: Field, at: i64, length: i64) -> DataValue {
-        let Some(statistics) = statistics else { return missing(StatusCode::BadNoData, at) };
+    fn value(&self, statistics: &Statistics, field: Field, at: i64, length: i64, has_loss: bool) -> DataValue {
         let value = match (self.function, field) {
             (Function::Minimum, Field::Counts) => Variant::Int64(statistics.min as i64),
             (Function::Maximum, Field::Counts) => Variant::Int64(statistics.max as i64),
@@ -92,7 +94,7 @@ impl Aggregates {
             (Function::TimeAverage | Function::TimeAverage2, _) => statistics.mean.into(),
         };
         let is_whole = statistics.quality == Quality::Good && statistics.covered.round() >= length as f64;
-        let status = if is_whole { StatusCode::Good } else { StatusCode::UncertainDataSubNormal };
+        let status = if is_whole && !has_loss { StatusCode::Good } else { StatusCode::UncertainDataSubNormal };
         let status = StatusCode::from(status.bits() | CALCULATED).set_partial(length < self.every);
         DataValue::new_at_status(value, values::date_time(Timestamp(at)), status)
     }

@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use encgate_core::model::{Alarm, Quality, Sample, Timestamp};
+use encgate_core::model::{Quality, Sample, Timestamp};
 
+use super::variable::Variable;
 use crate::clock::wall_time;
-use crate::history::{Direction, QueryError, Reader, Selection};
-use crate::hub::ChannelInfo;
+use crate::history::{Direction, QueryError, counts_in_summaries};
 use crate::opcua::space::{Field, values};
 
 const SAMPLES_PER_PAGE: usize = 2_000;
@@ -36,7 +36,7 @@ pub struct Statistics {
 struct Point {
     ts: i64,
     /// The time up to which it holds if no other follows.
-    expiry: i64,
+    hold_end: i64,
     number: Option<f64>,
     quality: Quality,
 }
@@ -60,21 +60,15 @@ impl Intervals {
     }
 
     /// Only positions have summaries, and those are stepped.
-    pub async fn read(
-        &mut self,
-        history: &Reader,
-        info: &ChannelInfo,
-        field: Field,
-        interpolation: Interpolation,
-    ) -> Result<(), QueryError> {
-        if field != Field::Position {
-            return self.read_samples(history, info, field, interpolation).await;
+    pub async fn read(&mut self, variable: &Variable<'_>, interpolation: Interpolation) -> Result<(), QueryError> {
+        if variable.field != Field::Position {
+            return self.read_samples(variable, interpolation).await;
         }
-        let summaries = self.read_summaries(history, info).await?;
+        let summaries = self.read_summaries(variable).await?;
         if interpolation == Interpolation::Stepped {
             self.statistics = summaries;
         } else {
-            self.read_samples(history, info, field, interpolation).await?;
+            self.read_samples(variable, interpolation).await?;
             self.fill_in(summaries);
         }
         Ok(())
@@ -90,24 +84,13 @@ impl Intervals {
         }
     }
 
-    fn selection(&self, info: &ChannelInfo) -> Selection {
-        Selection {
-            encoders: vec![info.name().into()],
-            from: Timestamp(self.times.start),
-            to: Timestamp(self.times.end),
-        }
-    }
-
-    async fn read_summaries(
-        &self,
-        history: &Reader,
-        info: &ChannelInfo,
-    ) -> Result<HashMap<i64, Statistics>, QueryError> {
+    async fn read_summaries(&self, variable: &Variable<'_>) -> Result<HashMap<i64, Statistics>, QueryError> {
         let every = Duration::from_micros(self.every.unsigned_abs());
-        let mut summaries = history.summaries(&self.selection(info), every, Timestamp(self.origin)).await?;
+        let selection = variable.selection(&self.times);
+        let mut summaries = variable.history.summaries(&selection, every, Timestamp(self.origin)).await?;
         let mut found = HashMap::new();
         while let Some(page) = summaries.next().await? {
-            for summary in page.into_iter().filter(|summary| summary.unit == info.series.unit) {
+            for summary in page.into_iter().filter(|summary| summary.unit == variable.channel.series.unit) {
                 if let (Some(min), Some(max), Some(mean)) = (summary.min, summary.max, summary.mean) {
                     let covered = summary.coverage * self.every as f64;
                     found.insert(summary.ts.0, Statistics { min, max, mean, covered, quality: summary.quality });
@@ -117,25 +100,19 @@ impl Intervals {
         Ok(found)
     }
 
-    async fn read_samples(
-        &mut self,
-        history: &Reader,
-        info: &ChannelInfo,
-        field: Field,
-        interpolation: Interpolation,
-    ) -> Result<(), QueryError> {
-        let run_ends = history.run_ends().await?;
+    async fn read_samples(&mut self, variable: &Variable<'_>, interpolation: Interpolation) -> Result<(), QueryError> {
+        let Variable { history, run_ends, channel, field } = *variable;
         let point = |sample: Sample| {
-            let is_plausible = !sample.value.alarms.contains(Alarm::Implausible);
-            let is_comparable = sample.series.unit == info.series.unit || !field.has_unit();
-            let value = values::sampled(&sample, field).value.filter(|_| is_comparable && is_plausible);
-            let number = value.and_then(|value| value.as_f64());
-            Point { ts: sample.ts.0, expiry: run_ends.hold_end(&sample), number, quality: sample.value.quality }
+            let is_usable = counts_in_summaries(&sample.value) && !variable.has_other_unit(&sample);
+            let number = values::sampled(&sample, field).value.filter(|_| is_usable).and_then(|value| value.as_f64());
+            Point { ts: sample.ts.0, hold_end: run_ends.hold_end(&sample), number, quality: sample.value.quality }
         };
-        let mut previous = history.held_at(Some(info.name()), Timestamp(self.times.start - 1)).await?.pop().map(point);
+        let mut held = history.held_at(Some(channel.name()), Timestamp(self.times.start - 1)).await?;
+        let mut previous = held.pop().map(point);
+        let selection = variable.selection(&self.times);
         let mut after = None;
         loop {
-            let page = history.samples(&self.selection(info), Direction::Forwards, after, SAMPLES_PER_PAGE).await?;
+            let page = history.samples(&selection, Direction::Forwards, after, SAMPLES_PER_PAGE).await?;
             for next in page.items.into_iter().map(point) {
                 if let Some(previous) = previous.replace(next) {
                     self.add(previous, Some(next), interpolation);
@@ -147,9 +124,9 @@ impl Intervals {
             }
         }
         if let Some(mut last) = previous {
-            let next = history.bound(info.name(), Timestamp(self.times.end), Direction::Forwards).await?.map(point);
+            let next = variable.bound(self.times.end, Direction::Forwards).await?.map(point);
             if next.is_none() {
-                last.expiry = last.expiry.min(wall_time().0);
+                last.hold_end = last.hold_end.min(wall_time().0);
             }
             self.add(last, next, interpolation);
         }
@@ -164,12 +141,12 @@ impl Intervals {
         if let Some(Point { ts, number: Some(next_number), quality: next_quality, .. }) = next
             && interpolation == Interpolation::Sloped
             && ts > point.ts
-            && ts <= point.expiry
+            && ts <= point.hold_end
         {
             slope = (next_number - number) / (ts - point.ts) as f64;
             quality = quality.max(next_quality);
         }
-        let end = point.expiry.min(next.map_or(i64::MAX, |next| next.ts)).min(self.times.end);
+        let end = point.hold_end.min(next.map_or(i64::MAX, |next| next.ts)).min(self.times.end);
         let mut from = point.ts.max(self.times.start);
         while from < end {
             let start = from - (from - self.origin).rem_euclid(self.every);
@@ -193,7 +170,7 @@ mod tests {
     use super::*;
 
     fn point(ts: i64, number: f64) -> Point {
-        Point { ts, expiry: ts + 25, number: Some(number), quality: Quality::Good }
+        Point { ts, hold_end: ts + 25, number: Some(number), quality: Quality::Good }
     }
 
     /// The mean and the covered time of each interval of 10, from 0 to 40.

@@ -3,7 +3,10 @@
 mod aggregates;
 mod intervals;
 mod raw;
+#[cfg(test)]
+mod tests;
 mod times;
+mod variable;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +18,7 @@ use opcua::types::{
 };
 use tokio::sync::{OnceCell, Semaphore};
 
+use self::variable::Variable;
 use super::backend::Backend;
 use super::limits::MAX_VALUES_PER_NODE;
 use super::space::{self, Field, Member, Space, values};
@@ -77,7 +81,7 @@ async fn read_nodes(
     let run_ends = OnceCell::new();
     for (index, node) in nodes.iter_mut().enumerate() {
         let page = async {
-            let (info, field) = variable(backend, space, node)?;
+            let (channel, field) = find_variable(backend, space, node)?;
             let mut read = match (node.continuation_point(), &details) {
                 (Some(point), _) => match point.get::<(NodeId, PagedRead)>() {
                     Some((node_id, read)) if node_id == node.node_id() => read.clone(),
@@ -88,15 +92,13 @@ async fn read_nodes(
                     PagedRead::Processed(aggregates::Aggregates::new(details, field, index, count)?)
                 }
             };
+            let run_ends = run_ends.get_or_try_init(|| backend.history.run_ends()).await.map_err(status_of)?;
+            let variable = Variable { history: &backend.history, run_ends, channel: &channel, field };
             let page = match &mut read {
-                PagedRead::Raw(raw) => {
-                    let run_ends = run_ends.get_or_try_init(|| backend.history.run_ends()).await;
-                    let run_ends = run_ends.map_err(|error| status_of(&error))?;
-                    raw.next(&backend.history, run_ends, &info, field, limit).await
-                }
-                PagedRead::Processed(aggregates) => aggregates.next(&backend.history, &info, field, limit).await,
+                PagedRead::Raw(raw) => raw.next(&variable, limit).await,
+                PagedRead::Processed(aggregates) => aggregates.next(&variable, limit).await,
             };
-            let (values, has_more) = page.map_err(|error| status_of(&error))?;
+            let (values, has_more) = page.map_err(status_of)?;
             Ok((values, has_more.then_some(read)))
         };
         match page.await {
@@ -107,9 +109,13 @@ async fn read_nodes(
     Ok(())
 }
 
-fn variable(backend: &Backend, space: &Space, node: &HistoryNode) -> Result<(Arc<ChannelInfo>, Field), StatusCode> {
+fn find_variable(
+    backend: &Backend,
+    space: &Space,
+    node: &HistoryNode,
+) -> Result<(Arc<ChannelInfo>, Field), StatusCode> {
     match space::find(&backend.hub, node.node_id()) {
-        Some((info, Member::Sampled(field))) => Ok((info, field)),
+        Some((channel, Member::Sampled(field))) => Ok((channel, field)),
         _ if space.contains(node.node_id()) => Err(StatusCode::BadHistoryOperationUnsupported),
         _ => Err(StatusCode::BadNodeIdUnknown),
     }
@@ -123,7 +129,7 @@ fn set_result(node: &mut HistoryNode, values: Vec<DataValue>, rest: Option<Paged
     node.set_next_continuation_point(point);
 }
 
-fn status_of(error: &QueryError) -> StatusCode {
+fn status_of(error: QueryError) -> StatusCode {
     tracing::debug!("an OPC UA client cannot read the history: {error}");
     match error {
         QueryError::Busy => StatusCode::BadServerTooBusy,

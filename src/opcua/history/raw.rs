@@ -1,14 +1,15 @@
 //! Stored samples, forwards or backwards, with their bounds.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
-use encgate_core::model::{Quality, Sample, Timestamp};
+use encgate_core::model::{Quality, Sample};
 use opcua::types::{DataValue, ReadRawModifiedDetails, StatusCode};
 
 use super::times::{missing, specified};
-use crate::history::{Cursor, Direction, QueryError, Reader, RunEnds, Selection};
-use crate::hub::ChannelInfo;
-use crate::opcua::space::{Field, values};
+use super::variable::Variable;
+use crate::history::{Cursor, Direction, QueryError};
+use crate::opcua::space::values;
 
 const SECOND: i64 = 1_000_000;
 /// The values that a continuation point may hold: the bounds and the gaps beside them.
@@ -23,8 +24,8 @@ pub struct Raw {
     has_bounds: bool,
     page_size: usize,
     stage: Stage,
-    /// The last sample that was read, and the time up to which it holds.
-    previous: Option<(Sample, i64)>,
+    /// The last sample that was read.
+    previous: Option<Sample>,
     unsent: VecDeque<DataValue>,
 }
 
@@ -61,23 +62,16 @@ impl Raw {
     }
 
     /// The next values, and whether more follow.
-    pub async fn next(
-        &mut self,
-        history: &Reader,
-        run_ends: &RunEnds,
-        info: &ChannelInfo,
-        field: Field,
-        limit: usize,
-    ) -> Result<(Vec<DataValue>, bool), QueryError> {
+    pub async fn next(&mut self, variable: &Variable<'_>, limit: usize) -> Result<(Vec<DataValue>, bool), QueryError> {
         let limit = limit.min(self.page_size);
         if self.stage != Stage::Done && self.unsent.len() < limit {
             let samples = limit - self.unsent.len();
             let before = self.clone();
-            self.read(history, run_ends, info, field, samples).await?;
+            self.read(variable, samples).await?;
             if self.unsent.len() > limit + MAX_UNSENT {
                 // Each sample brings at most one gap, so half as many fit.
                 *self = before;
-                self.read(history, run_ends, info, field, samples.div_ceil(2)).await?;
+                self.read(variable, samples.div_ceil(2)).await?;
             }
         }
         let values = self.unsent.drain(..limit.min(self.unsent.len())).collect();
@@ -85,72 +79,80 @@ impl Raw {
         Ok((values, self.stage != Stage::Done || !self.unsent.is_empty()))
     }
 
-    async fn read(
-        &mut self,
-        history: &Reader,
-        run_ends: &RunEnds,
-        info: &ChannelInfo,
-        field: Field,
-        limit: usize,
-    ) -> Result<(), QueryError> {
-        let (from, to, outwards, step) = match self.direction {
-            Direction::Forwards => (self.first, self.last, Direction::Backwards, SECOND),
-            Direction::Backwards => {
-                (self.last.map(|last| last + 1), self.first.map(|first| first + 1), Direction::Forwards, -SECOND)
-            }
-        };
-        let from = Timestamp(from.unwrap_or(i64::MIN));
-        let to = Timestamp(to.unwrap_or(i64::MAX));
-        let selection = Selection { encoders: vec![info.name().into()], from, to };
-        let after = if let Stage::After(cursor) = self.stage { Some(cursor) } else { None };
+    /// The times that are asked for, without the bounds.
+    fn times(&self) -> Range<i64> {
+        match self.direction {
+            Direction::Forwards => self.first.unwrap_or(i64::MIN)..self.last.unwrap_or(i64::MAX),
+            Direction::Backwards => self.last.map_or(i64::MIN, |ts| ts + 1)..self.first.map_or(i64::MAX, |ts| ts + 1),
+        }
+    }
 
+    async fn read(&mut self, variable: &Variable<'_>, limit: usize) -> Result<(), QueryError> {
+        let is_forwards = self.direction == Direction::Forwards;
+        let mut first_bound = None;
         if let Some(first) = self.first.filter(|_| self.has_bounds && self.stage == Stage::New) {
-            match history.bound(info.name(), Timestamp(first), outwards).await? {
+            let outwards = if is_forwards { Direction::Backwards } else { Direction::Forwards };
+            match variable.bound(first, outwards).await? {
                 // A sample at the very time is its own bound, and comes with the page.
-                Some(sample) if sample.ts.0 == first => {}
-                Some(sample) => self.push(sample, run_ends, info, field),
+                Some(sample) => first_bound = (sample.ts.0 != first).then_some(sample),
                 None => self.unsent.push_back(missing(StatusCode::BadBoundNotFound, first)),
             }
         }
-        let page = history.samples(&selection, self.direction, after, limit).await?;
-        page.items.into_iter().for_each(|sample| self.push(sample, run_ends, info, field));
+        let after = if let Stage::After(cursor) = self.stage { Some(cursor) } else { None };
+        let page = variable.history.samples(&variable.selection(&self.times()), self.direction, after, limit).await?;
         self.stage = page.next.map_or(Stage::Done, Stage::After);
+        let last_bound = match self.last.filter(|_| self.has_bounds && self.stage == Stage::Done) {
+            Some(last) => variable.bound(last, self.direction).await?,
+            None => None,
+        };
+        let lost = variable.lost_times().await?;
 
-        if self.has_bounds && self.stage == Stage::Done {
-            let bound = match self.last {
-                Some(last) => history.bound(info.name(), Timestamp(last), self.direction).await?,
-                None => None,
-            };
-            let past_the_last =
-                self.previous.as_ref().map(|(sample, _)| sample.ts.0).or(self.first).map(|ts| ts + step);
-            match bound {
-                Some(sample) => self.push(sample, run_ends, info, field),
-                None => {
-                    self.unsent.extend(self.last.or(past_the_last).map(|at| missing(StatusCode::BadBoundNotFound, at)))
-                }
-            }
+        let ends_without_bound = self.stage == Stage::Done && last_bound.is_none();
+        for sample in first_bound.into_iter().chain(page.items).chain(last_bound) {
+            self.push_gap(variable, Some(&sample), &lost);
+            self.push(variable, sample);
+        }
+        if ends_without_bound {
+            let gap = self.push_gap(variable, None, &lost);
+            let reached = gap.or(self.previous.as_ref().map(|sample| sample.ts.0)).or(self.first);
+            let beyond = reached.map(|ts| if is_forwards { ts + SECOND } else { ts - SECOND });
+            let at = self.last.or(beyond).filter(|_| self.has_bounds);
+            self.unsent.extend(at.map(|at| missing(StatusCode::BadBoundNotFound, at)));
         }
         Ok(())
     }
 
-    fn push(&mut self, sample: Sample, run_ends: &RunEnds, info: &ChannelInfo, field: Field) {
-        let expiry = run_ends.hold_end(&sample);
-        let gap = self.previous.as_ref().and_then(|(previous, previous_expiry)| match self.direction {
-            Direction::Forwards => gap_between(previous, *previous_expiry, &sample),
-            Direction::Backwards => gap_between(&sample, expiry, previous),
-        });
-        self.unsent.extend(gap.map(|at| missing(StatusCode::BadNoData, at)));
-        let mut value = values::sampled(&sample, field);
+    fn push(&mut self, variable: &Variable<'_>, sample: Sample) {
+        let mut value = values::sampled(&sample, variable.field);
         // A client would read it in the unit that the variable has now.
-        if sample.series.unit != info.series.unit && field.has_unit() && value.status().is_good() {
+        if variable.has_other_unit(&sample) && value.status().is_good() {
             value.status = Some(StatusCode::Uncertain);
         }
         self.unsent.push_back(value);
-        self.previous = Some((sample, expiry));
+        self.previous = Some(sample);
     }
-}
 
-/// The time at which `earlier` expired before `later` came, as in a power cut. A trend must show a gap there.
-fn gap_between(earlier: &Sample, expiry: i64, later: &Sample) -> Option<i64> {
-    (earlier.value.quality != Quality::Bad && expiry < later.ts.0).then_some(expiry)
+    /// Marks where a trend must show a gap between the previous sample and `next`, and returns that time. Where one of
+    /// the two is absent, the edge of the request takes its place.
+    fn push_gap(&mut self, variable: &Variable<'_>, next: Option<&Sample>, lost: &[Range<i64>]) -> Option<i64> {
+        let [earlier, later] = match self.direction {
+            Direction::Forwards => [self.previous.as_ref(), next],
+            Direction::Backwards => [next, self.previous.as_ref()],
+        };
+        let times = self.times();
+        let end = later.map_or(times.end, |later| later.ts.0);
+        let loss = lost.iter().find_map(|lost| match earlier {
+            Some(earlier) => (earlier.ts.0 < lost.start).then_some(lost.start),
+            None => (times.start < lost.end).then_some(lost.start.max(times.start)),
+        });
+        let loss = loss.filter(|&at| at < end);
+        // As in a power cut, a sample has stopped holding before the next came.
+        let holding = earlier.filter(|earlier| later.is_some() && earlier.value.quality != Quality::Bad);
+        let hold_end = holding.map(|earlier| variable.run_ends.hold_end(earlier)).filter(|&at| at < end);
+
+        let at = loss.into_iter().chain(hold_end).min()?;
+        let status = if loss.is_some() { StatusCode::BadDataLost } else { StatusCode::BadNoData };
+        self.unsent.push_back(missing(status, at));
+        Some(at)
+    }
 }
