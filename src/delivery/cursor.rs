@@ -142,9 +142,11 @@ async fn claim(shared: &Arc<SharedTracker>) -> (DeliveryGuard, Range<Key>) {
         if let Some((id, keys)) = claimed {
             return (DeliveryGuard::new(shared, id), keys);
         }
+        // Without a backlog, a commit need not wake the output.
+        let has_backlog = shared.tracker.lock().has_backlog();
         tokio::select! {
             () = backlog_grew => {}
-            _ = committed.changed() => {}
+            _ = committed.changed(), if has_backlog => {}
         }
     }
 }

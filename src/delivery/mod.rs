@@ -102,7 +102,7 @@ impl Delivery {
                 tokio::time::sleep(Duration::from_secs(1)).await;
             }
         };
-        stop.run_until_cancelled::<_>(watch).await.unwrap_or(());
+        stop.run_until_cancelled(watch).await.unwrap_or(());
     }
 
     async fn measure(&self) {

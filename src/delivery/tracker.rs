@@ -99,6 +99,11 @@ impl AckTracker {
         self.backlog.coarsen(MAX_RANGES);
     }
 
+    /// Whether there is something to claim, now or after a commit.
+    pub fn has_backlog(&self) -> bool {
+        !self.backlog.is_empty()
+    }
+
     /// What has to come from the history.
     pub fn backlog(&self) -> Ranges {
         self.backlog.iter().chain(self.claims.values().cloned()).collect()

@@ -14,6 +14,7 @@ use crate::config::Postgres;
 
 /// Longer than the session's `lock_timeout`, whose error names the cause.
 const TIMEOUT: Duration = Duration::from_secs(15);
+const MICROS_PER_DAY: i64 = 86_400_000_000;
 
 pub struct Database {
     connection: PgConnection,
@@ -66,7 +67,9 @@ impl Database {
 }
 
 fn months(samples: &[Sample]) -> BTreeSet<Month> {
-    samples.iter().map(|sample| Month::of(sample.ts)).collect()
+    // The date is worked out once a day, not for each sample.
+    let day = |sample: &Sample| sample.ts.0.div_euclid(MICROS_PER_DAY);
+    samples.chunk_by(|a, b| day(a) == day(b)).map(|same_day| Month::of(same_day[0].ts)).collect()
 }
 
 /// Logs in and looks at the schema, changing nothing. Returns what it found.

@@ -2,7 +2,9 @@
 //!
 //! A statement writes only if the schema's version is `$1`, and returns the version that it found.
 
-use encgate_core::model::{Event, Sample};
+use std::borrow::Cow;
+
+use encgate_core::model::{Alarms, Event, Sample};
 use sqlx::postgres::{PgArguments, PgHasArrayType};
 use sqlx::{Arguments, Encode, Postgres, Type};
 
@@ -62,7 +64,7 @@ impl Statement {
             .column(samples, |sample| sample.series.unit.as_str())?
             .column(samples, |sample| sample.value.counts)?
             .column(samples, |sample| sample.value.quality.as_str())?
-            .column(samples, |sample| serde_json::json!(sample.value.alarms).to_string())?
+            .column(samples, |sample| alarms_json(sample.value.alarms))?
             .column(samples, |sample| sample.series.hold.as_micros() as i64)?
             .column(samples, |sample| sample.clock_synced)
     }
@@ -100,6 +102,11 @@ impl Statement {
     {
         self.value(rows.iter().map(field).collect::<Vec<T>>())
     }
+}
+
+/// Most samples have no alarm, and so need no allocation.
+fn alarms_json(alarms: Alarms) -> Cow<'static, str> {
+    if alarms.is_empty() { "[]".into() } else { serde_json::json!(alarms).to_string().into() }
 }
 
 /// PostgreSQL refuses NUL in text, so an event that quotes one would hold up the backlog for good.
