@@ -43,6 +43,7 @@ const FILES: &[(&str, &str)] = embed![
     "stroke-times.js",
     "style.css",
     "system.js",
+    "trails.js",
     "trend.js",
     "units.js",
     "windows.js",

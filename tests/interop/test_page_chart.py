@@ -77,6 +77,20 @@ def test_the_cursor_gives_the_extremes_of_a_spike_also_once_only_summaries_are_l
     assert [float(row["max"]) for row in csv.DictReader(download.value.path().read_text().splitlines())] == [3000]
 
 
+def test_a_sparkline_shows_a_stored_peak_that_lies_within_one_summary(page, start_sim, start_gateway):
+    sim, gateway = plant(start_sim, start_gateway)
+    move(sim, gateway, 40961)
+    wait_until_stored(gateway)
+
+    def add_peak(route):
+        first, *rest = route.fetch().json()
+        route.fulfill(json=[{**first, "max": 1500}, *rest])
+
+    page.route(re.compile(r"/api/v1/history\?"), add_peak)
+    page.goto(gateway.url)
+    expect(card(page, "gate").locator(".sparkline path")).to_have_attribute("d", re.compile(r" 41\.0L\S+ 3\.0L"))
+
+
 def test_history_in_an_earlier_unit_is_converted_or_else_marked(page, start_sim, start_gateway):
     sim, gateway = plant(start_sim, start_gateway, 'max_silence = "200ms"')
     page.goto(gateway.url)

@@ -147,11 +147,17 @@ export function alarmsView(signal) {
     const text = note.value.trim() || undefined;
     /** @type {import("./api.js").Reply[]} */
     const replies = [];
-    for (let at = 0; at < alarms.length && replies.every(({ ok }) => ok); at += CONCURRENT_COMMANDS) {
-      const send = (/** @type {ListedAlarm} */ { encoder, code }) =>
-        sendCommand(encoder, { command: "acknowledge", alarm: code, note: text });
-      replies.push(...(await Promise.all(alarms.slice(at, at + CONCURRENT_COMMANDS).map(send))));
-    }
+    const unsent = alarms.values();
+    const sendUntilFailure = async () => {
+      for (const { encoder, code } of unsent) {
+        // The gateway runs commands with an id one at a time, and stores each. A repeat of this one does no harm.
+        replies.push(await sendCommand(encoder, { id: undefined, command: "acknowledge", alarm: code, note: text }));
+        if (!replies.every(({ ok }) => ok)) return;
+        if (alarms.length > CONCURRENT_COMMANDS) write(all, `Acknowledged ${replies.length} of ${alarms.length}…`);
+      }
+    };
+    await Promise.all(Array.from({ length: CONCURRENT_COMMANDS }, sendUntilFailure));
+    write(all, "Acknowledge all");
     const error = replies.find(({ ok }) => !ok)?.error;
     const warning = replies.flatMap(({ warnings }) => warnings ?? [])[0];
     if (error) fill(outcome, notice("bad", sentence(`Not acknowledged: ${error}`)));

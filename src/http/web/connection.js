@@ -4,7 +4,6 @@ import { ApiError, account, get, refreshSession, request, url } from "./api.js";
 import { reason } from "./format.js";
 import {
   MAX_AGE_MS,
-  TRAIL_MS,
   now,
   plant,
   takeCurrent,
@@ -14,7 +13,7 @@ import {
   takeSample,
   takeStatus,
 } from "./live.js";
-import { convert } from "./units.js";
+import { loadTrails } from "./trails.js";
 import { mayStream } from "./windows.js";
 
 /** The gateway sends its status every 2 s. */
@@ -33,26 +32,6 @@ const TRY_FASTER_MS = 600_000;
 const RESTART = Symbol("restart");
 
 let intervalIndex = 0;
-
-/** Starts each trail with the stored past. Without it the trails only begin empty, so a failure is not shown. @param {AbortSignal} signal */
-async function loadTrails(signal) {
-  const step = Math.min(5000, Math.max(500, plant.encoders.size * 100));
-  /** @type {{encoder: string, ts: string, first: number | null, unit: string}[]} */
-  const summaries = await get("history", { from: `${TRAIL_MS}ms`, every: `${step}ms` }, signal).catch(() => []);
-  /** @type {Map<string, import("./live.js").Point[]>} */
-  const past = new Map();
-  for (const { encoder, ts, first, unit } of summaries) {
-    const points = past.get(encoder) ?? [];
-    const at = Date.parse(ts);
-    const end = (points.at(-1)?.at ?? at) + step;
-    if (at > end) points.push({ at: end, position: null });
-    points.push({ at, position: convert(first, unit, plant.encoders.get(encoder)?.unit ?? ""), isStored: true });
-    past.set(encoder, points);
-  }
-  for (const [name, trail] of plant.trails) {
-    trail.unshift(...(past.get(name) ?? []).filter((point) => point.at < (trail[0]?.at ?? Infinity)));
-  }
-}
 
 /** The stream's messages. EventSource can send no login and notices no silence. @param {AbortController} call */
 async function* messages(call) {

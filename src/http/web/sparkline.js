@@ -1,3 +1,5 @@
+// The small line on a card: the last minute of an encoder's position.
+
 import { set, svg } from "./dom.js";
 import { TRAIL_MS, liveSample, now, plant } from "./live.js";
 
@@ -8,7 +10,6 @@ const HELD_MS = 1500;
 /** The least span, in counts, so that a flicker of one count does not look like a full stroke. */
 const MIN_SPAN_COUNTS = 20;
 
-/** The last minute of an encoder's position. */
 export class Sparkline {
   #line = svg("path");
   element = svg(
