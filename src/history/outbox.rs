@@ -136,7 +136,7 @@ impl Outbox {
             return Ok(amounts);
         }
         let (mut database, shift) = self.connect().await?;
-        for (stream, amount) in [Stream::Samples, Stream::Events].into_iter().zip(&mut amounts) {
+        for (stream, amount) in Stream::BOTH.into_iter().zip(&mut amounts) {
             for keys in pending.of(stream).shifted(shift).iter() {
                 amount.count += database.count(stream, &keys).await?;
                 if amount.oldest.is_none() {

@@ -14,7 +14,7 @@ use crate::commands::{Commands, Reloader};
 use crate::config;
 use crate::hub::{ChannelInfo, Hub};
 
-/// How the API's description words the 404 of [`App::encoder`].
+/// How the API's description words the 404 of [`App::channel`].
 pub const NO_ENCODER: &str = "There is no such encoder";
 
 /// The parts of the gateway that the routes work with.
@@ -41,8 +41,8 @@ pub struct App {
 impl App {
     pub fn channel(&self, name: &str) -> Result<Arc<ChannelInfo>, ApiError> {
         self.backend.hub.channel(name).ok_or_else(|| {
-            let encoders = self.backend.hub.channels();
-            let names: Vec<&str> = encoders.iter().map(|channel| channel.name()).collect();
+            let channels = self.backend.hub.channels();
+            let names: Vec<&str> = channels.iter().map(|channel| channel.name()).collect();
             ApiError::not_found(keywords::unknown("encoder", name, &names))
         })
     }

@@ -81,19 +81,19 @@ impl Broadcaster {
 }
 
 impl Subscriber for Broadcaster {
-    fn sample(&self, encoder: &ChannelInfo, sample: &Sample) {
-        self.everything.put(|| Item::Sample(encoder.index, sample.clone()));
+    fn sample(&self, channel: &ChannelInfo, sample: &Sample) {
+        self.everything.put(|| Item::Sample(channel.index, sample.clone()));
     }
 
     fn event(&self, event: &Event, _: Stamp) {
         self.send_to_all(|| Item::Event(Arc::new(event.clone())));
     }
 
-    fn changed(&self, encoder: &Arc<ChannelInfo>) {
-        self.send_to_all(|| Item::Changed(encoder.clone()));
+    fn changed(&self, channel: &Arc<ChannelInfo>) {
+        self.send_to_all(|| Item::Changed(channel.clone()));
     }
 
-    fn removed(&self, encoder: &ChannelInfo) {
-        self.send_to_all(|| Item::Removed(encoder.name().into()));
+    fn removed(&self, channel: &ChannelInfo) {
+        self.send_to_all(|| Item::Removed(channel.name().into()));
     }
 }

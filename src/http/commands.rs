@@ -52,10 +52,8 @@ async fn command(
     headers: HeaderMap,
     body: Body,
 ) -> Response {
-    let says = |name, start: &[u8]| headers.get(name).is_some_and(|value| value.as_bytes().starts_with(start));
-    let is_cli = matches!(identity, Identity::LoggedIn(_))
-        && says(header::AUTHORIZATION, b"Bearer ")
-        && says(header::USER_AGENT, b"encgate-cli");
+    let user_agent = headers.get(header::USER_AGENT).map(|value| value.as_bytes()).unwrap_or_default();
+    let is_cli = identity.has_admin_token(&headers) && user_agent.starts_with(b"encgate-cli");
     let caller = Caller { who: identity.principal(), via: if is_cli { Via::Cli } else { Via::Http } };
     let commands = &app.backend.commands;
 

@@ -1,7 +1,7 @@
 //! Limits what queries may take: how many run, wait and stay open, and at what priority.
 //!
 //! A query runs on a thread of its own, with a lower priority than the writer and the polls. SQLite's thread for its
-//! connection inherits that priority. A long result gives up its turn after each page, so a slow client holds up nobody.
+//! connection inherits that priority. A long result returns its permit after each page, so a slow client delays nobody.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -47,8 +47,8 @@ impl Pool {
         F: Future<Output = Result<T, QueryError>> + Send + 'static,
     {
         let _admitted = self.admitted.try_acquire().map_err(|_| self.refuse())?;
-        let turn = tokio::time::timeout(WAIT_TIMEOUT, self.turn()).await.map_err(|_| self.refuse())?;
-        on_own_thread(turn?, query).await
+        let permit = tokio::time::timeout(WAIT_TIMEOUT, self.acquire()).await.map_err(|_| self.refuse())?;
+        on_own_thread(permit?, query).await
     }
 
     /// Reads a further page of an open result. It is never refused, since that would cut a download short.
@@ -57,7 +57,7 @@ impl Pool {
         T: Send + 'static,
         F: Future<Output = Result<T, QueryError>> + Send + 'static,
     {
-        on_own_thread(self.turn().await?, page).await
+        on_own_thread(self.acquire().await?, page).await
     }
 
     /// The permit that a long result holds until it is dropped.
@@ -65,7 +65,7 @@ impl Pool {
         self.open_results.clone().try_acquire_owned().map_err(|_| self.refuse())
     }
 
-    async fn turn(&self) -> Result<OwnedSemaphorePermit, QueryError> {
+    async fn acquire(&self) -> Result<OwnedSemaphorePermit, QueryError> {
         self.running.clone().acquire_owned().await.map_err(QueryError::internal)
     }
 
@@ -78,7 +78,7 @@ impl Pool {
     }
 }
 
-async fn on_own_thread<T, F>(turn: OwnedSemaphorePermit, query: F) -> Result<T, QueryError>
+async fn on_own_thread<T, F>(permit: OwnedSemaphorePermit, query: F) -> Result<T, QueryError>
 where
     T: Send + 'static,
     F: Future<Output = Result<T, QueryError>> + Send + 'static,
@@ -95,7 +95,7 @@ where
                 outcome = query => Some(outcome),
             }
         });
-        drop(turn);
+        drop(permit);
         if let Some(outcome) = outcome {
             let _ = sender.send(outcome);
         }

@@ -1,4 +1,4 @@
-//! Questions about rmqtt's sessions.
+//! Lists rmqtt's sessions, tells whose they are, and waits for their queues to empty.
 
 use std::time::Duration;
 

@@ -152,15 +152,15 @@ impl Devices {
             Some(Device { state: State::Online(last), .. }) if sample.seq == last.seq => {}
             Some(Device { state: State::Online(last), .. }) if sample.seq < last.seq => {
                 // A DBIRTH has already carried a later sample.
-                self.publish_historical(node, session, std::slice::from_ref(sample), usize::MAX);
+                self.publish_late(node, session, sample);
             }
             // Without it, the host would take the last historical value as holding on.
             Some(Device { state: State::Backfilling { .. }, .. }) if is_bad => {
-                self.publish_historical(node, session, std::slice::from_ref(sample), usize::MAX);
+                self.publish_late(node, session, sample);
             }
             // The outage began just before the NBIRTH, so the samples that this one ends are yet to come as backlog.
             None if is_bad && sample.seq > 1 && millis(sample.ts) <= self.node_born => {
-                self.publish_historical(node, session, std::slice::from_ref(sample), usize::MAX);
+                self.publish_late(node, session, sample);
             }
             _ if is_bad => self.set_offline(node, session, name),
             Some(Device { metrics, metadata, ddata_topic, state: State::Online(last), .. })
@@ -181,9 +181,14 @@ impl Devices {
                     let state = State::Online(sample.clone());
                     self.publish_dbirth(node, session, name, metadata, state, millis(sample.ts));
                 }
-                None => drop(self.publish_historical(node, session, std::slice::from_ref(sample), usize::MAX)),
+                None => self.publish_late(node, session, sample),
             },
         }
+    }
+
+    /// Sends a live sample as historical, since it is not the device's present value.
+    fn publish_late(&mut self, node: &mut Node, session: &mut Session, sample: &Sample) {
+        self.publish_historical(node, session, std::slice::from_ref(sample), usize::MAX);
     }
 
     /// Sends as many of one channel's samples as fit in `max_bytes`, at least one, and returns how many.

@@ -8,6 +8,10 @@ use crate::config::QualityCodes;
 use crate::hub::ChannelInfo;
 
 const MEASURED: [(&str, u32); 4] = [("Position", DOUBLE), ("Velocity", DOUBLE), ("Counts", INT64), ("Alarms", STRING)];
+// A metric's offset gives its alias. That of a measured one is its index in `MEASURED`.
+const POSITION: u64 = 0;
+const VELOCITY: u64 = 1;
+const ALARMS: u64 = 3;
 pub const PRESET: (&str, u64) = ("Preset", 4);
 const PRESET_RESULT: (&str, u64) = ("Preset Result", 5);
 const FIRST_PROPERTY: u64 = 6;
@@ -77,6 +81,11 @@ impl MetricSet {
         Some(self.number * ALIASES_PER_DEVICE + offset + 1)
     }
 
+    /// The type is given although the birth has it, since some decoders need it to read a signed or null value.
+    fn metric(self, offset: u64, datatype: u32, value: Option<Value>, timestamp: u64) -> Metric {
+        Metric { alias: self.alias(offset), datatype: Some(datatype), ..Metric::holding(value, timestamp) }
+    }
+
     /// The value of the property `Quality`. Sparkplug has no code for uncertain.
     fn code(self, quality: Quality) -> i32 {
         match (self.quality_codes, quality) {
@@ -90,8 +99,8 @@ impl MetricSet {
     /// The alarms of an uncertain sample stay good, since they tell why.
     fn quality(self, value: &Observation, offset: u64) -> i32 {
         self.code(match (offset, value.quality) {
-            (1, _) if value.velocity.is_none() => Quality::Bad,
-            (3, Quality::Uncertain) => Quality::Good,
+            (VELOCITY, _) if value.velocity.is_none() => Quality::Bad,
+            (ALARMS, Quality::Uncertain) => Quality::Good,
             (_, quality) => quality,
         })
     }
@@ -106,11 +115,11 @@ impl MetricSet {
             let metric = Metric { alias: self.alias(offset), ..Metric::declared(name, datatype, given, now) };
             let metric = metric.with("Quality", quality);
             metrics.push(match (offset, metadata.range) {
-                (0, Some(Range { low, high })) => {
+                (POSITION, Some(Range { low, high })) => {
                     metric.with("engUnit", unit).with("engLow", low).with("engHigh", high)
                 }
-                (0, None) => metric.with("engUnit", unit),
-                (1, _) => metric.with("engUnit", format!("{unit}/s").as_str()),
+                (POSITION, None) => metric.with("engUnit", unit),
+                (VELOCITY, _) => metric.with("engUnit", format!("{unit}/s").as_str()),
                 _ => metric,
             });
         }
@@ -163,19 +172,16 @@ impl MetricSet {
     pub fn state(self, sample: Option<&Sample>, timestamp: u64) -> Metric {
         let name = sample.and_then(Sample::state_name);
         let quality = name.and(sample).map_or(Quality::Bad, |sample| sample.value.quality);
-        let metric = Metric::holding(name.map(|name| Value::Text(name.into())), timestamp);
-        Metric { alias: self.alias(STATE.1), datatype: Some(STRING), ..metric }.with("Quality", self.code(quality))
+        let value = name.map(|name| Value::Text(name.into()));
+        self.metric(STATE.1, STRING, value, timestamp).with("Quality", self.code(quality))
     }
 
     /// `Distance` and `Cycles`.
     pub fn counters(self, counters: &Counters, now: u64) -> [Metric; 2] {
-        [(DISTANCE, DOUBLE, Value::Double(counters.distance)), (CYCLES, INT64, Value::Long(counters.cycles))].map(
-            |((_, offset), datatype, value)| Metric {
-                alias: self.alias(offset),
-                datatype: Some(datatype),
-                ..Metric::holding(Some(value), now)
-            },
-        )
+        [
+            self.metric(DISTANCE.1, DOUBLE, Some(Value::Double(counters.distance)), now),
+            self.metric(CYCLES.1, INT64, Some(Value::Long(counters.cycles)), now),
+        ]
     }
 
     /// A host reads values in the unit of the birth. So one stored in another unit goes as bad, and names its own.
@@ -184,10 +190,10 @@ impl MetricSet {
             let metric = Metric { is_historical: Some(true), ..self.measured(offset, value, sample) };
             let unit = sample.series.unit;
             match offset {
-                0 if unit != birth_unit => {
+                POSITION if unit != birth_unit => {
                     metric.with("Quality", self.code(Quality::Bad)).with("engUnit", unit.as_str())
                 }
-                1 if unit != birth_unit => {
+                VELOCITY if unit != birth_unit => {
                     metric.with("Quality", self.code(Quality::Bad)).with("engUnit", format!("{unit}/s").as_str())
                 }
                 _ => metric.with("Quality", self.quality(&sample.value, offset)),
@@ -195,23 +201,19 @@ impl MetricSet {
         })
     }
 
-    /// The type is given although the birth has it, since some decoders need it to read a signed or null value.
     fn measured(self, offset: u64, value: Option<Value>, sample: &Sample) -> Metric {
-        let datatype = MEASURED.get(offset as usize).map(|&(_, datatype)| datatype);
-        Metric { alias: self.alias(offset), datatype, ..Metric::holding(value, millis(sample.ts)) }
+        self.metric(offset, MEASURED[offset as usize].1, value, millis(sample.ts))
     }
 
     pub fn preset_result(self, metadata: &Metadata, reply: &Reply, now: u64) -> Vec<Metric> {
+        if !metadata.takes_presets {
+            return Vec::new();
+        }
         let text = reply.code.map_or("ok".into(), |code| format!("{code}: {}", reply.error.as_deref().unwrap_or("")));
-        let position = reply.new.as_f64().filter(|_| reply.ok).map(|new| (PRESET, DOUBLE, Value::Double(new)));
-        (position.into_iter().chain([(PRESET_RESULT, STRING, Value::Text(text))]))
-            .filter(|_| metadata.takes_presets)
-            .map(|((_, offset), datatype, value)| Metric {
-                alias: self.alias(offset),
-                datatype: Some(datatype),
-                ..Metric::holding(Some(value), now)
-            })
-            .collect()
+        let result = self.metric(PRESET_RESULT.1, STRING, Some(Value::Text(text)), now);
+        let position = reply.new.as_f64().filter(|_| reply.ok);
+        let preset = position.map(|position| self.metric(PRESET.1, DOUBLE, Some(Value::Double(position)), now));
+        preset.into_iter().chain([result]).collect()
     }
 }
 

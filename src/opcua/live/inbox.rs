@@ -29,7 +29,7 @@ pub(super) struct Batch {
 
 pub(super) enum Update {
     Sample(Sample, Instant),
-    /// This encoder was added or removed, or something other than its sample has changed.
+    /// This channel was added or removed, or something other than its sample has changed.
     Changed(String),
 }
 
@@ -51,7 +51,7 @@ impl Inbox {
 }
 
 impl Subscriber for Inbox {
-    fn sample(&self, _encoder: &ChannelInfo, sample: &Sample) {
+    fn sample(&self, _channel: &ChannelInfo, sample: &Sample) {
         self.push(|| Update::Sample(sample.clone(), Instant::now()));
     }
 
@@ -66,11 +66,11 @@ impl Subscriber for Inbox {
         }
     }
 
-    fn changed(&self, encoder: &Arc<ChannelInfo>) {
-        self.push(|| Update::Changed(encoder.name().into()));
+    fn changed(&self, channel: &Arc<ChannelInfo>) {
+        self.push(|| Update::Changed(channel.name().into()));
     }
 
-    fn removed(&self, encoder: &ChannelInfo) {
-        self.push(|| Update::Changed(encoder.name().into()));
+    fn removed(&self, channel: &ChannelInfo) {
+        self.push(|| Update::Changed(channel.name().into()));
     }
 }

@@ -3,10 +3,10 @@
 //! All but the inbox runs on the server's thread. Nothing here waits for a client: what one does not fetch
 //! fills only its own bounded queues.
 
-mod event_backlog;
 mod inbox;
 mod item;
 mod subscription;
+mod waiting_events;
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering;
@@ -14,7 +14,6 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use encgate_core::model::{Event, Sample};
-use event_backlog::Backlog;
 pub use inbox::Inbox;
 use inbox::Update;
 use item::Item;
@@ -26,6 +25,7 @@ use opcua::types::StatusCode;
 use parking_lot::Mutex;
 use subscription::SubscriptionItems;
 pub use subscription::TICK;
+use waiting_events::WaitingEvents;
 
 use super::alarm_event::AlarmEvent;
 use super::compat::data_change::NO_SAMPLING_MS;
@@ -52,8 +52,8 @@ struct State {
     sessions: Sessions,
     /// By subscription id.
     subscriptions: HashMap<u32, SubscriptionItems>,
-    /// By subscription id, each with the id of its session.
-    backlogs: HashMap<u32, (u32, Backlog)>,
+    /// Each with the id of its session.
+    events_by_subscription: HashMap<u32, (u32, WaitingEvents)>,
     /// May list items that are gone, until the next sweep.
     by_encoder: HashMap<String, Vec<MonitoredItemHandle>>,
     has_stale_handles: bool,
@@ -157,20 +157,20 @@ impl Live {
             self.queue_events(state, cache, batch.alarms);
         }
         let paused = self.accounts.lock().paused_subscriptions();
-        let State { sessions, subscriptions, backlogs, .. } = state;
+        let State { sessions, subscriptions, events_by_subscription, .. } = state;
         for (&id, items) in subscriptions.iter_mut().filter(|(id, items)| items.has_work(now) && !paused.contains(*id))
         {
             let mut session = items.session;
             sessions.with(cache, &mut session, id, |subscription| items.deliver(subscription, now));
             items.session = session;
         }
-        backlogs.retain(|&id, (session, backlog)| {
+        events_by_subscription.retain(|&id, (session, waiting)| {
             if paused.contains(&id) {
                 return true;
             }
             let delivered =
-                sessions.with(cache, session, id, |subscription| backlog.deliver(subscription, &*tree.read()));
-            delivered.is_some() && !backlog.is_empty()
+                sessions.with(cache, session, id, |subscription| waiting.deliver(subscription, &*tree.read()));
+            delivered.is_some() && !waiting.is_empty()
         });
     }
 
@@ -196,17 +196,17 @@ impl Live {
 
     fn queue_events(&self, state: &mut State, cache: &SubscriptionCache, alarms: Vec<Event>) {
         let events: Vec<_> = alarms.into_iter().map(|event| Arc::new(AlarmEvent::new(event))).collect();
-        let State { sessions, backlogs, .. } = state;
+        let State { sessions, events_by_subscription, .. } = state;
         let mut subscriptions = sessions.subscriptions(cache);
         subscriptions
             .retain(|&(session, _)| sessions.token(session).is_some_and(|token| self.logins.may_read(&token).is_ok()));
         let count_listeners = |&(mut session, id): &(u32, u32)| {
-            sessions.with(cache, &mut session, id, |subscription| event_backlog::listeners(subscription).count())
+            sessions.with(cache, &mut session, id, |subscription| waiting_events::listeners(subscription).count())
         };
         let listeners: usize = subscriptions.iter().filter_map(count_listeners).sum();
         for (mut session, id) in subscriptions {
-            let (_, backlog) = backlogs.entry(id).or_insert_with(|| (session, Backlog::default()));
-            sessions.with(cache, &mut session, id, |subscription| backlog.add(subscription, &events, listeners));
+            let (_, waiting) = events_by_subscription.entry(id).or_insert_with(|| (session, WaitingEvents::default()));
+            sessions.with(cache, &mut session, id, |subscription| waiting.add(subscription, &events, listeners));
         }
     }
 }

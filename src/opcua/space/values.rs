@@ -117,25 +117,22 @@ pub fn date_time(time: Timestamp) -> DateTime {
 }
 
 pub fn preset_arguments() -> Variant {
-    let position = Argument {
-        name: "position".into(),
-        data_type: DataTypeId::Double.into(),
-        value_rank: -1,
-        array_dimensions: None,
-        description: "The value for the present position, in the encoder's unit".into(),
-    };
-    vec![ExtensionObject::from_message(position)].into()
+    one_argument("position", DataTypeId::Double, "The value for the present position, in the encoder's unit")
 }
 
 pub fn acknowledge_arguments() -> Variant {
-    let alarm = Argument {
-        name: "alarm".into(),
-        data_type: DataTypeId::String.into(),
+    one_argument("alarm", DataTypeId::String, "The alarm's code, or empty for all of the encoder's alarms")
+}
+
+fn one_argument(name: &str, data_type: DataTypeId, description: &str) -> Variant {
+    let argument = Argument {
+        name: name.into(),
+        data_type: data_type.into(),
         value_rank: -1,
         array_dimensions: None,
-        description: "The alarm's code, or empty for all of the encoder's alarms".into(),
+        description: description.into(),
     };
-    vec![ExtensionObject::from_message(alarm)].into()
+    vec![ExtensionObject::from_message(argument)].into()
 }
 
 fn codes(alarms: Alarms) -> Variant {

@@ -10,22 +10,22 @@ use opcua::types::AttributeId;
 use crate::opcua::alarm_event::AlarmEvent;
 
 /// An event is dropped once the gateway has had this many newer ones.
-const MAX_BACKLOG: usize = 10_000;
+const MAX_WAITING: usize = 10_000;
 /// All items that listen to events share this many entries.
 const MAX_ENTRIES: usize = 200_000;
 
 /// The events that one subscription's items have yet to get.
 #[derive(Default)]
-pub struct Backlog(HashMap<u32, VecDeque<Arc<AlarmEvent>>>);
+pub struct WaitingEvents(HashMap<u32, VecDeque<Arc<AlarmEvent>>>);
 
-impl Backlog {
+impl WaitingEvents {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
     /// `all_listeners` counts the items that listen to events in all subscriptions.
     pub fn add(&mut self, subscription: &Subscription, events: &[Arc<AlarmEvent>], all_listeners: usize) {
-        let max_length = (MAX_ENTRIES / all_listeners.max(1)).clamp(1, MAX_BACKLOG);
+        let max_length = (MAX_ENTRIES / all_listeners.max(1)).clamp(1, MAX_WAITING);
         for item in listeners(subscription) {
             let notifier = &item.item_to_monitor().node_id;
             let newest = events.iter().rev().filter(|event| event.is_reported_by(notifier)).take(max_length);
@@ -34,7 +34,7 @@ impl Backlog {
                 self.0.entry(item.id()).or_default().extend(newest.into_iter().rev());
             }
         }
-        let oldest_kept = events.last().map_or(0, |event| event.number.saturating_sub(MAX_BACKLOG as u64));
+        let oldest_kept = events.last().map_or(0, |event| event.number.saturating_sub(MAX_WAITING as u64));
         for queue in self.0.values_mut() {
             while queue.len() > max_length || queue.front().is_some_and(|event| event.number < oldest_kept) {
                 queue.pop_front();
