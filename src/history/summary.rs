@@ -134,6 +134,11 @@ impl Point {
         self.value.position.filter(|_| counts_in_summaries(&self.value))
     }
 
+    /// Stops it holding at the next of these times, at each of which lost samples begin.
+    pub fn end_at_loss(&mut self, losses: &[i64]) {
+        self.hold_end = losses.iter().copied().filter(|&loss| loss > self.ts).fold(self.hold_end, i64::min);
+    }
+
     /// What moved during a gap, a restart or a change of unit is not known.
     fn travel_since(&self, before: &Self) -> Option<f64> {
         let follows =
@@ -174,6 +179,10 @@ impl HeldSamples {
         }
         let statistics = Statistics { count: 1, travel, ..Statistics::of(&point, 0) };
         buckets.append(grid.floor(point.ts), point.summary_series, statistics);
+    }
+
+    pub fn end_at_loss(&mut self, losses: &[i64]) {
+        self.0.values_mut().for_each(|(point, _)| point.end_at_loss(losses));
     }
 
     /// Counts the time of every sample up to `ts`.

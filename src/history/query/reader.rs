@@ -243,10 +243,8 @@ impl Reader {
                 rows.retain(|row| database.point(row).is_ok_and(|point| at < point.hold_end));
                 held.extend(database.as_published(&rows).await?);
             }
-            // A lost sample may have followed the one that was found.
-            let searched = at.saturating_sub(database.dictionary.max_hold())..at + 1;
-            let lost = database.gaps(Stream::Samples, &searched).await?;
-            held.retain(|sample| lost.iter().all(|gap| gap.from <= sample.ts));
+            let losses = database.losses(&(at..at + 1)).await?;
+            held.retain(|sample| losses.iter().all(|&loss| loss <= sample.ts.0));
             held.sort_by(|a, b| a.series.encoder.cmp(&b.series.encoder));
             held.dedup_by(|a, b| a.series.encoder == b.series.encoder);
             Ok(held)

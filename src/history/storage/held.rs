@@ -10,7 +10,7 @@ use encgate_core::model::{Sample, Series, Timestamp};
 use super::database::Database;
 use super::samples::SampleRow;
 use super::sql::{PAGE_ROWS, Scan};
-use crate::history::key::Key;
+use crate::history::key::{Key, Stream};
 use crate::history::summary::{Buckets, Grid, HeldSamples, Point};
 
 /// A moving encoder's last sample is found at once, so the search back begins with so few microseconds.
@@ -67,6 +67,16 @@ impl Database {
             seq: row.seq,
             value: row.value,
         })
+    }
+
+    /// Where each span of lost samples begins that a sample holding at these times could reach. Call it after reading
+    /// the samples, since that read may be the one that finds a file damaged.
+    pub async fn losses(&mut self, times: &Range<i64>) -> sqlx::Result<Vec<i64>> {
+        if self.archive.is_none() {
+            return Ok(Vec::new());
+        }
+        let searched = times.start.saturating_sub(self.dictionary.max_hold())..times.end;
+        Ok(self.gaps(Stream::Samples, &searched).await?.iter().map(|gap| gap.from.0).collect())
     }
 
     /// Each encoder's last sample before `at`, within one era. Its hold may have ended, but the search goes back no
@@ -127,8 +137,12 @@ impl Database {
         let mut newest = None;
         loop {
             let rows = self.scan_samples(&scan, series).await?;
+            let losses = self.losses(&scan.times).await?;
+            held.end_at_loss(&losses);
             for row in &rows {
-                held.add(self.point(row)?, grid, buckets);
+                let mut point = self.point(row)?;
+                point.end_at_loss(&losses);
+                held.add(point, grid, buckets);
                 scan.continue_after(row.key);
                 newest = Some(row.key.ts);
             }

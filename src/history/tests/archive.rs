@@ -144,6 +144,12 @@ async fn a_sample_does_not_hold_into_the_span_of_a_lost_file() {
     for (at, expected) in [(lost.start + S, 0), (lost.end, 0), (lost.start - 1, 1), (lost.end + S, 1)] {
         assert_eq!(rig.reader.held_at(Some("a"), Timestamp(at)).await.unwrap().len(), expected, "{}", at - T0);
     }
+    // One range begins before the loss, and one within it.
+    for (from, expected) in [(lost.start - S, vec![lost.start - S]), (lost.start + S, vec![])] {
+        let of = Selection { from: Timestamp(from), to: Timestamp(lost.start + 5 * S), ..span("a", 0, 0) };
+        let starts: Vec<_> = rig.summaries(&of, S, lost.start).await.iter().map(|summary| summary.ts.0).collect();
+        assert_eq!(starts, expected);
+    }
 }
 
 #[tokio::test]

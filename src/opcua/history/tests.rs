@@ -71,8 +71,8 @@ async fn no_aggregate_over_lost_samples_is_good() {
             let (values, _) = Aggregates::new(&details, field, 0, 1).unwrap().next(&variable, 100).await.unwrap();
             values.iter().map(|value| time_and_status(value).1).collect::<Vec<_>>()
         };
-        // The last sample before the loss could hold for all of the second interval.
-        assert_eq!(statuses(lost.start - S).await, [StatusCode::Good, StatusCode::UncertainDataSubNormal]);
+        // The last sample before the loss could hold for the rest of the second interval.
+        assert_eq!(statuses(lost.start - 3 * S / 2).await, [StatusCode::Good, StatusCode::UncertainDataSubNormal]);
         assert_eq!(statuses(lost.start + 3 * S).await, [StatusCode::BadDataLost; 2]);
     }
 }
