@@ -12,6 +12,11 @@ pub fn micros(duration: Duration) -> i64 {
     duration.as_micros().try_into().unwrap_or(i64::MAX)
 }
 
+/// The numbers of an implausible sample are in no summary or aggregate.
+pub fn counts_in_summaries(value: &Observation) -> bool {
+    !value.alarms.contains(Alarm::Implausible)
+}
+
 /// Buckets of `every` microseconds, one of which begins at `origin`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Grid {
@@ -125,9 +130,13 @@ pub struct Point {
 }
 
 impl Point {
-    /// An implausible position is in no summary.
     fn position(&self) -> Option<f64> {
-        self.value.position.filter(|_| !self.value.alarms.contains(Alarm::Implausible))
+        self.value.position.filter(|_| counts_in_summaries(&self.value))
+    }
+
+    /// Stops it holding at the next of these times, at each of which lost samples begin.
+    pub fn end_at_loss(&mut self, losses: &[i64]) {
+        self.hold_end = losses.iter().copied().filter(|&loss| loss > self.ts).fold(self.hold_end, i64::min);
     }
 
     /// What moved during a gap, a restart or a change of unit is not known.
@@ -170,6 +179,10 @@ impl HeldSamples {
         }
         let statistics = Statistics { count: 1, travel, ..Statistics::of(&point, 0) };
         buckets.append(grid.floor(point.ts), point.summary_series, statistics);
+    }
+
+    pub fn end_at_loss(&mut self, losses: &[i64]) {
+        self.0.values_mut().for_each(|(point, _)| point.end_at_loss(losses));
     }
 
     /// Counts the time of every sample up to `ts`.
