@@ -1,8 +1,10 @@
-//! encgate's entry point. The product is the binary, so nothing else is public.
+//! encgate's entry point. The product is the binary, so nothing else is public but what the fuzz targets call.
 //!
 //! The modules are listed from the top layer down, and imports run only downwards: see `docs/architecture.md`.
 
 mod cli;
+#[doc(hidden)]
+pub mod fuzzing;
 
 mod service;
 mod sim;

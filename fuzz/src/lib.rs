@@ -1,9 +1,16 @@
-//! The fuzz targets, for the parsers and state machines of the core crate and the firmware.
+//! The fuzz targets, for the parsers and state machines of the gateway and the firmware.
 
 pub mod targets {
-    pub mod candump;
+    pub mod archive;
+    pub mod backup;
+    pub mod can_logs;
+    pub mod config;
     pub mod devicenet;
     pub mod modbus;
+    pub mod registers;
+    pub mod sheets;
     pub mod slcan;
     pub mod time;
 }
+
+mod files;

@@ -16,5 +16,6 @@ mod schedule;
 mod tests;
 
 pub use create::create;
+pub use read::Checked;
 pub use restore::restore;
 pub use schedule::Schedule;

@@ -32,7 +32,7 @@ mod plant;
 mod postgres;
 mod profile;
 pub mod source;
-mod table_file;
+pub mod table_file;
 #[cfg(test)]
 mod tests;
 pub mod values;

@@ -12,7 +12,7 @@
 //! Imports run from `chart` to `query` to `storage`, and from `write` to `storage`. Only `storage` has SQL, and only
 //! `archive`, which is below it, has Parquet.
 
-mod archive;
+pub mod archive;
 mod chart;
 mod error;
 mod key;

@@ -9,3 +9,4 @@ mod tests;
 mod transport;
 
 pub use server::Server;
+pub use transport::well_formed;

@@ -30,7 +30,8 @@ struct Bus {
     node_config: NodeConfig,
     master: Master,
     listener: Listener,
-    explainer: Explainer,
+    /// Only some inputs have one, since its texts take as long as all the rest.
+    explainer: Option<Explainer>,
     config: Config,
     encoder: Hx58<RamFlash>,
     /// The encoder's frames, on their way.
@@ -84,7 +85,7 @@ impl Bus {
             node_config,
             master,
             listener,
-            explainer: Explainer::default(),
+            explainer: (setup >> 6 == 3).then(Explainer::default),
             config,
             encoder: Hx58::new(config, RamFlash::default(), Duration::ZERO, SHAFT),
             wire: VecDeque::new(),
@@ -182,7 +183,8 @@ impl Bus {
 
     fn overhear(&mut self, frame: &Frame) {
         self.listener.handle_frame(self.instant(), frame);
-        let explained = self.explainer.explain(frame);
+        let Some(explainer) = &mut self.explainer else { return };
+        let explained = explainer.explain(frame);
         assert!(explained.from.max(explained.to) <= Some(wire::MAX_MAC_ID));
         assert!(!explained.text.is_empty() && !explained.text.contains(char::is_control), "{explained:?}");
     }

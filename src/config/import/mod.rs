@@ -17,11 +17,14 @@ use super::encoder_table::EncoderTable;
 use super::error::Origin;
 use super::source::{self, Source};
 use super::values::{Name, Parsed};
-use super::{Bus, ConfigError, ConfigFile, Context, Diagnostic, Key, MAX_ENCODERS, Secrets, plant};
+use super::{Bus, ConfigError, ConfigFile, Context, Diagnostic, Key, MAX_ENCODERS, Secrets};
+use super::{address_conflicts, bus_load, plant};
 use crate::sheet::{self, DecimalMark, Numeral, Row};
 
 const MAX_TITLE_ROWS: usize = 200;
 const MAX_COLUMNS: usize = 1024;
+/// The rows' topics are compared with each other only, so the gateway's own need not be known.
+const ANY_TOPIC_ROOT: &str = "<prefix>/<gateway>";
 
 #[derive(Debug)]
 pub struct Imported {
@@ -35,6 +38,7 @@ struct Surroundings {
     models: Vec<Model>,
     /// Unknown without a configuration.
     buses: Option<Vec<Arc<Bus>>>,
+    has_mqtt: bool,
 }
 
 struct DeviceList<'a> {
@@ -51,7 +55,7 @@ pub fn import(csv: &Path, config: Option<&Path>) -> Result<Imported, ConfigError
     let text = source::read_text(csv)?;
     let surroundings = match config {
         Some(path) => Surroundings::read(path)?,
-        None => Surroundings { defaults: EncoderTable::default(), models: Model::built_in().collect(), buses: None },
+        None => Surroundings::built_in(),
     };
     convert(csv, &text, &surroundings)
 }
@@ -103,12 +107,16 @@ fn column_letters(index: usize) -> String {
 }
 
 impl Surroundings {
+    fn built_in() -> Self {
+        Self { defaults: EncoderTable::default(), models: Model::built_in().collect(), buses: None, has_mqtt: false }
+    }
+
     fn read(path: &Path) -> Result<Self, ConfigError> {
         let text = source::read_toml_text(path)?;
         ConfigFile::read(path, &text, super::environment(), Secrets::Skip, |file, context| {
             let models = plant::resolve_models(file.profile, context)?;
             let buses = plant::resolve_buses(file.bus, context)?;
-            Ok(Self { defaults: file.defaults, models, buses: Some(buses) })
+            Ok(Self { defaults: file.defaults, models, buses: Some(buses), has_mqtt: file.mqtt.is_some() })
         })
         .map(|(surroundings, _)| surroundings)
     }
@@ -188,7 +196,7 @@ impl DeviceList<'_> {
 
     /// Reads back the very text that is printed.
     fn check(&mut self, tables: &[String], surroundings: &Surroundings) -> Result<(), ConfigError> {
-        let Surroundings { defaults, models, buses } = surroundings;
+        let Surroundings { defaults, models, buses, has_mqtt } = surroundings;
         let mut context = Context::new(Path::new(""), Secrets::Skip);
         let mut names = HashMap::new();
         let mut encoders = Vec::new();
@@ -216,9 +224,15 @@ impl DeviceList<'_> {
                 self.warnings.push(format!("{}: {message}", self.origin_of_key(row, &key)));
             }
         }
-        plant::check_distinct(&encoders).map_err(|Diagnostic { key, message }| {
+        let topic_root = has_mqtt.then_some(ANY_TOPIC_ROOT);
+        let together = plant::check_distinct(&encoders)
+            .and_then(|()| address_conflicts::check(&encoders, &[], true, topic_root, &mut context))
+            .and_then(|()| bus_load::check(buses.as_deref().unwrap_or_default(), &encoders, &mut context));
+        together.map_err(|Diagnostic { key, message }| {
             let origin = match key.0.as_slice() {
-                [_, Segment::Index(index), rest @ ..] => self.origin_of_key(encoder_rows[*index], &Key(rest.into())),
+                [Segment::Name(table), Segment::Index(index), rest @ ..] if table == "encoder" => {
+                    self.origin_of_key(encoder_rows[*index], &Key(rest.into()))
+                }
                 _ => Origin::File(self.path.into()),
             };
             ConfigError::Invalid { origin, message }

@@ -5,9 +5,7 @@ use crate::config::Config;
 use crate::testing::seeded;
 
 fn alone(text: &str) -> Result<Imported, String> {
-    let surroundings =
-        Surroundings { defaults: EncoderTable::default(), models: Model::built_in().collect(), buses: None };
-    convert(Path::new("list.csv"), text, &surroundings).map_err(|error| error.to_string())
+    convert(Path::new("list.csv"), text, &Surroundings::built_in()).map_err(|error| error.to_string())
 }
 
 #[test]
@@ -101,6 +99,25 @@ fn rows_are_checked_against_the_configurations_defaults_and_buses() {
     let error = import(&csv, Some(&config)).unwrap_err().to_string();
     assert!(error.contains("row 3, column C \"node\": 0 is the gateway's own mac_id"), "{error}");
     assert!(import(&csv, None).unwrap().warnings[0].contains("not fully checked"));
+}
+
+#[test]
+fn rows_that_would_not_load_together_are_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let config = folder.path().join("encgate.toml");
+    let csv = folder.path().join("list.csv");
+    let bus = "bus = [{ name = 'dnet', url = 'socketcan://can0', bitrate = 125000, role = 'master', mac_id = 0 }]";
+    std::fs::write(&config, format!("defaults.model = 'lika-hm58'\nmqtt.url = 'mqtt://h'\n{bus}")).unwrap();
+    let cases = [
+        ("register", ["0", "16", "31"], "row 4, column D \"register\": 31 to 46 overlap 16 to 31 of b"),
+        ("topic", ["p/a", "p/b", "p/a"], "row 4, column D \"topic\": \"p/a\" collides with the topics of a"),
+        ("interval", ["2ms"; 3], "list.csv: the encoders on dnet need"),
+    ];
+    for (key, [a, b, c], expected) in cases {
+        std::fs::write(&csv, format!("name,bus,node,{key}\na,dnet,1,{a}\nb,dnet,2,{b}\nc,dnet,3,{c}\n")).unwrap();
+        let error = import(&csv, Some(&config)).unwrap_err().to_string();
+        assert!(error.contains(expected), "{error}");
+    }
 }
 
 proptest! {

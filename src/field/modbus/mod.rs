@@ -17,5 +17,8 @@ mod tcp;
 mod tcp_frame;
 
 pub use connection::Line;
+pub use frame::ExpectedPdu;
 pub use link::run;
 pub use probe::{ProbeError, Probed, probe, probe_address};
+pub use rtu_frame::{Found, SentRequest};
+pub use tcp_frame::{check_reply, incomplete};

@@ -111,7 +111,11 @@ impl ColumnsIn<'_> {
 
     fn read<T: DataType>(&self, name: &str, mut levels: Option<&mut Vec<i16>>) -> Result<Vec<T::T>, FileError> {
         let column = self.metadata.columns().iter().find(|column| column.column_descr().name() == name);
-        let column = column.filter(|column| column.column_type() == T::get_physical_type());
+        let expected = (T::get_physical_type(), i16::from(levels.is_some()), 0);
+        let column = column.filter(|column| {
+            let schema = column.column_descr();
+            (schema.physical_type(), schema.max_def_level(), schema.max_rep_level()) == expected
+        });
         let column = column.ok_or_else(|| FileError::unreadable(format!("it has no column {name}")))?;
         let pages = SerializedPageReader::new(self.chunk.clone(), column, self.metadata.num_rows() as usize, None)?;
         let mut reader = ColumnReaderImpl::<T>::new(column.column_descr_ptr(), Box::new(pages));

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use chrono::DateTime;
 use crc::{CRC_32_ISO_HDLC, Crc, Table};
 use encgate_core::model::Unit;
 use serde::{Deserialize, Serialize};
@@ -54,6 +55,12 @@ pub struct Footer {
 impl Footer {
     fn blocks(&self) -> impl Iterator<Item = &Block> {
         self.row_groups.iter().flat_map(|group| &group.blocks)
+    }
+
+    /// Whether each time is a date, so that a little can be added to it.
+    pub fn has_possible_times(&self) -> bool {
+        let times = self.blocks().flat_map(|block| [block.first_us, block.last_us]);
+        times.chain([self.segment.start_us]).all(|time| DateTime::from_timestamp_micros(time).is_some())
     }
 
     pub fn rows(&self) -> u64 {

@@ -41,7 +41,7 @@ impl FileName {
     }
 
     /// `None` unless it is the name of a file of one of these gateways.
-    pub(super) fn parse(stream: Stream, name: &str, gateways: &[Arc<str>]) -> Option<Self> {
+    pub fn parse(stream: Stream, name: &str, gateways: &[Arc<str>]) -> Option<Self> {
         let mut parts = name.strip_suffix(".parquet")?.rsplitn(5, '-');
         let checksum = u32::from_str_radix(parts.next()?, 16).ok()?;
         let number = parts.next()?.parse().ok()?;

@@ -7,12 +7,12 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use parquet::data_type::Int64Type;
-use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::metadata::{ColumnChunkMetaData, ParquetMetaData, ParquetMetaDataReader, RowGroupMetaData};
 
 use super::columns::{Chunk, ColumnsIn};
 use super::error::FileError;
 use super::folder::Folder;
-use super::footer::{self, Block, CHECKSUM, Footer};
+use super::footer::{self, Block, CHECKSUM, Footer, RowGroup};
 use super::name::FileName;
 
 /// A Parquet file ends with the length of its metadata, and `PAR1`.
@@ -41,6 +41,16 @@ fn read_checked(file: &File, range: &Range<u64>, expected: u32) -> Result<Vec<u8
     if actual == expected { Ok(bytes) } else { Err(FileError::Checksum { expected, actual }) }
 }
 
+/// A checksum shows only that a footer is as it was written, and any program may have written it.
+fn agree((group, metadata): (&RowGroup, &RowGroupMetaData)) -> bool {
+    let rows = group.blocks.iter().try_fold(0_u32, |sum, block| sum.checked_add(block.rows.try_into().ok()?));
+    // The library panics on a negative place or size.
+    let has_place = |column: &ColumnChunkMetaData| {
+        column.dictionary_page_offset().unwrap_or(column.data_page_offset()) >= 0 && column.compressed_size() >= 0
+    };
+    rows.map(i64::from) == Some(metadata.num_rows()) && metadata.columns().iter().all(has_place)
+}
+
 impl FileReader {
     pub fn open(folder: &Folder, name: &FileName) -> Result<Self, FileError> {
         let file = File::open(folder.path().join(name.path())).map_err(|error| match error.kind() {
@@ -61,6 +71,9 @@ impl FileReader {
         let is_within = footer.row_groups.iter().all(|group| group.bytes.end <= bytes);
         if !is_within || footer.row_groups.len() != metadata.num_row_groups() {
             return Err(FileError::Truncated);
+        }
+        if !footer.has_possible_times() || !footer.row_groups.iter().zip(metadata.row_groups()).all(agree) {
+            return Err(FileError::unreadable("its footer does not describe its rows"));
         }
         Ok(Self { file, metadata, footer, bytes })
     }
@@ -113,5 +126,49 @@ impl FileReader {
             }
         }
         Ok((count, first))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use encgate_core::model::{Event, EventKind, Severity, Timestamp};
+
+    use super::*;
+    use crate::history::archive::footer::Origin;
+    use crate::history::archive::writer::FileWriter;
+    use crate::history::key::Stream;
+
+    /// Reads a file of two events, whose footer was changed before its checksum was taken.
+    fn read_with(change: fn(&mut Block)) -> Result<Vec<Event>, FileError> {
+        let directory = tempfile::tempdir().unwrap();
+        let folder = Folder::new(directory.path());
+        let origin = Origin { gateway: "g".into(), run: 1, number: 0, id: 1, start_us: 0, clock_synced: true };
+        let event = |id| Event {
+            gateway: "g".into(),
+            run: 1,
+            id,
+            ts: Timestamp(id as i64),
+            encoder: None,
+            kind: EventKind::Notice,
+            code: "started".into(),
+            severity: Severity::Info,
+            message: String::new(),
+            data: serde_json::Value::Null,
+        };
+        let mut writer = FileWriter::create(&folder, Stream::Events, origin).unwrap();
+        writer.add_events(&[event(1), event(2)]).unwrap();
+        change(&mut writer.footer.row_groups[0].blocks[0]);
+        let name = writer.finish(&folder).unwrap().unwrap().name;
+        FileReader::open(&folder, &name)?.events(&(0..10))
+    }
+
+    #[test]
+    fn a_footer_with_impossible_numbers_is_damage_whatever_its_checksum() {
+        assert_eq!(read_with(|_| {}).unwrap().len(), 2);
+        let changes: [fn(&mut Block); 3] =
+            [|block| block.rows = 1, |block| block.rows = usize::MAX, |block| block.last_us = i64::MAX];
+        for change in changes {
+            assert_eq!(read_with(change).unwrap_err().to_string(), "is damaged: its footer does not describe its rows");
+        }
     }
 }
