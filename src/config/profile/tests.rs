@@ -70,3 +70,15 @@ fn a_profile_that_cannot_give_a_true_position_is_refused_with_its_key() {
         assert!(error.contains(expected), "{error}\nexpected {expected}");
     }
 }
+
+#[test]
+fn a_profile_whose_marker_has_the_bits_of_nan_is_the_same_when_read_again() {
+    for value_type in ["f32", "f64"] {
+        let text = format!(
+            "[[profile]]\nname = 'p'\nunit = 'm'\nresolution = 0.001\nword_order = 'high-first'\n\
+             position = {{ table = 'input', address = 0, type = '{value_type}', invalid = [-1] }}\n\
+             [[encoder]]\nname = 'e'\nmodel = 'p'\naddress = '192.0.2.1'"
+        );
+        assert_eq!(Config::example(&text), Config::example(&text));
+    }
+}

@@ -51,11 +51,23 @@ impl Order {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy)]
 pub enum Value {
     Integer(i128),
     F32(f32),
     F64(f64),
+}
+
+/// NaN equals NaN here, or a profile that lists one would count as changed at every reload.
+impl PartialEq for Value {
+    fn eq(&self, other: &Self) -> bool {
+        match (*self, *other) {
+            (Self::Integer(a), Self::Integer(b)) => a == b,
+            (Self::F32(a), Self::F32(b)) => a == b || (a.is_nan() && b.is_nan()),
+            (Self::F64(a), Self::F64(b)) => a == b || (a.is_nan() && b.is_nan()),
+            _ => false,
+        }
+    }
 }
 
 impl Value {
