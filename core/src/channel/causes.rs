@@ -48,7 +48,11 @@ impl Evidence<'_> {
 
 /// For someone who is about to accept a device that counts otherwise than the accepted one did.
 pub(super) fn scale_warning(settings: &ChannelSettings, record: &ChannelRecord) -> Option<String> {
-    let remedy = if settings.is_listen_only { "" } else { " (`encgate param restore-accepted` puts that back)" };
+    let remedy = if settings.is_listen_only {
+        ""
+    } else {
+        " (if that was not meant, `encgate param restore-accepted` undoes it)"
+    };
     record.scale_differences().map(|differences| format!("{differences}{remedy}"))
 }
 

@@ -23,6 +23,8 @@ struct Published<T> {
     /// Of the latest trusted sample. `None` once positions have stopped being comparable with it.
     unwrapped: Option<T>,
     in_a_move: bool,
+    /// The next value is a sample, whatever it is.
+    is_outdated: bool,
 }
 
 /// Measures the movement between two unwrapped positions, in the unit.
@@ -67,7 +69,7 @@ impl<T: Copy> Sampler<T> {
     /// A bad value becomes a sample only where it differs from the last.
     pub fn offer_bad(&mut self, at: Instant, value: Observation) -> Option<Observation> {
         let has_changed = self.published.is_none_or(|published| published.value != value);
-        self.published = Some(Published { at, value, unwrapped: None, in_a_move: false });
+        self.published = Some(Published { at, value, unwrapped: None, in_a_move: false, is_outdated: false });
         has_changed.then_some(value)
     }
 
@@ -75,6 +77,13 @@ impl<T: Copy> Sampler<T> {
     pub fn break_comparison(&mut self) {
         if let Some(published) = &mut self.published {
             published.unwrapped = None;
+        }
+    }
+
+    /// Makes the next value a sample.
+    pub fn mark_outdated(&mut self) {
+        if let Some(published) = &mut self.published {
+            published.is_outdated = true;
         }
     }
 
@@ -95,7 +104,7 @@ impl<T: Copy> Sampler<T> {
             return Some(false);
         }
         let has_new_zero = last.unwrapped.is_none() && unwrapped.is_some();
-        let has_changed = value.alarms != last.value.alarms || value.state != last.value.state;
+        let has_changed = last.is_outdated || value.alarms != last.value.alarms || value.state != last.value.state;
         (has_changed || has_new_zero || silence >= max_silence).then_some(last.in_a_move)
     }
 
@@ -105,7 +114,7 @@ impl<T: Copy> Sampler<T> {
             Some(last) if value.alarms.contains(Alarm::Implausible) => last.unwrapped,
             _ => observed.unwrapped,
         };
-        self.published = Some(Published { at: observed.at, value, unwrapped, in_a_move });
+        self.published = Some(Published { at: observed.at, value, unwrapped, in_a_move, is_outdated: false });
         value
     }
 

@@ -85,6 +85,8 @@ impl Axis {
         if old.sources != self.settings.sources {
             self.sources = self.settings.sources.iter().map(|_| Source::default()).collect();
             self.note_gap();
+            // A new zero of a source would go unseen.
+            self.sampler.break_comparison();
         }
         self.motion.reconfigure(&old.motion, &self.settings.motion);
         self.motion.set_unit(self.settings.unit);
@@ -92,7 +94,7 @@ impl Axis {
         // The next value is a sample, and need not wait for a new reading.
         self.current = None;
         self.worked_out = None;
-        self.sampler.break_comparison();
+        self.sampler.mark_outdated();
         // The bad sample in the old unit is no longer shown, and no value will replace it.
         if self.common.outage.is_some() && old.unit != self.settings.unit {
             self.publish(now, self.bad());

@@ -323,6 +323,17 @@ fn time_alone_brings_the_last_move_of_sources_that_report_every_move() {
 }
 
 #[test]
+fn a_step_across_new_settings_that_leave_the_position_alone_is_a_movement() {
+    let mut rig = Rig::new(&[100], |_| ());
+    rig.stand(&[600.0]);
+    rig.settings.deadband = 50.0;
+    rig.axis.reconfigure(Arc::new(rig.settings.clone()), rig.now());
+    rig.samples.clear();
+    rig.run(300, |_, _| 610.0);
+    assert_eq!((rig.samples[0].position, rig.samples[0].moved), (Some(610.0), None));
+}
+
+#[test]
 fn a_new_table_gives_a_sample_that_is_no_movement() {
     let mut rig = Rig::new(&[100], |_| ());
     rig.stand(&[350.0]);

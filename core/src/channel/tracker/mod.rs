@@ -70,6 +70,7 @@ impl Tracker {
         let was_continuous = self.is_continuous();
         if settings.conversion != self.settings.conversion {
             self.motion.restart();
+            self.sampler.break_comparison();
         }
         self.motion.reconfigure(&self.settings.motion, &settings.motion);
         self.motion.set_unit(settings.conversion.unit);
@@ -86,7 +87,7 @@ impl Tracker {
             }
             self.forget_motion();
         }
-        self.sampler.break_comparison();
+        self.sampler.mark_outdated();
     }
 
     /// Takes the device's scale and preset.

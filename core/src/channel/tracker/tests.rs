@@ -71,6 +71,21 @@ fn a_rollover_gives_no_spike_in_velocity_or_travel() {
 }
 
 #[test]
+fn new_settings_give_a_sample_whose_step_counts_unless_the_conversion_is_new() {
+    let mut fixture = fixture(|_| ());
+    let mut settings = settings().tracking;
+    let device = description(3600, 3600);
+    fixture.read(0, 100);
+    settings.deadband = 50.0;
+    fixture.tracker.reconfigure(settings.clone(), Some(&device));
+    assert_eq!(fixture.read(100, 120).unwrap().moved, None);
+    assert_eq!(fixture.read(200, 140), None);
+    settings.conversion.wrap = Some(Wrap::Signed);
+    fixture.tracker.reconfigure(settings, Some(&device));
+    assert_eq!(fixture.read(300, 160).unwrap().moved, Some(0.0));
+}
+
+#[test]
 fn a_preset_or_a_reconnection_gives_no_velocity_until_it_is_known_again() {
     let mut fixture = fixture(|_| ());
     fixture.read(0, 100);
