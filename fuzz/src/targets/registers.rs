@@ -173,7 +173,7 @@ fn check_profile(input: &mut Unstructured<'_>) -> Result<()> {
     let [is_low_word_first, is_low_byte_first, is_split, has_velocity, has_alarms, has_serial, has_expect, _] = options;
     let mut field = |types: &[&'static str]| -> Result<Field> {
         let address = *input.choose(&ADDRESSES)?;
-        Ok(Field { address, value_type: *input.choose(types)?, is_low_word_first, is_low_byte_first })
+        Ok(Field { address, value_type: input.choose(types)?, is_low_word_first, is_low_byte_first })
     };
     let finest = field(&TYPES)?;
     let turns = field(&TYPES[..6])?;
