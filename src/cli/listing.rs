@@ -48,9 +48,9 @@ pub fn stored_name(name: &str) -> Result<String, std::convert::Infallible> {
 }
 
 pub async fn open(config: &Config, encoders: &[String]) -> Result<Reader> {
-    let reader = Reader::of(config);
+    let reader = Reader::of(config).for_request();
     for name in encoders {
-        reader.check_encoder(Some(name), config.channels().map(|channel| channel.name).collect()).await?;
+        reader.check_encoder(name, config.channels().map(|channel| channel.name).collect()).await?;
     }
     Ok(reader)
 }

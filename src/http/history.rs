@@ -1,5 +1,6 @@
 //! The routes that read the history, and the one that sends it again.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -25,7 +26,7 @@ use crate::clock::wall_time;
 use crate::delivery::Resent;
 use crate::history::{
     self, ChartChannel, ChartStyle, Encoding, EventFilter, Export, OffsetChanges, QueryError, QueryResult, QueryText,
-    Stream, Summary, Theme, Zone,
+    Reader, Stream, Summary, Theme, Zone,
 };
 
 /// The largest that a chart's `low` and `high` may be.
@@ -181,11 +182,6 @@ fn range<'a>(from: &'a Option<String>, to: &'a Option<String>) -> QueryText<'a> 
     QueryText { from: from.as_deref(), to: to.as_deref(), ..Default::default() }
 }
 
-async fn check_encoder(app: &App, name: Option<&str>) -> Result<(), QueryError> {
-    let configured = app.backend.hub.channels().iter().map(|channel| channel.name().into()).collect();
-    app.backend.history.check_encoder(name, configured).await
-}
-
 /// The names in a parameter `encoder`.
 fn names(list: Option<&str>) -> Result<Vec<String>, ApiError> {
     let Some(list) = list else { return Ok(Vec::new()) };
@@ -204,16 +200,19 @@ fn refuse_names(list: Option<&str>, other_route: &str) -> Result<(), ApiError> {
     if list.is_some() { Err(ApiError::bad_request(message)) } else { Ok(()) }
 }
 
-async fn check_encoders(app: &App, names: &[String]) -> Result<(), QueryError> {
-    for name in names.iter().collect::<std::collections::BTreeSet<_>>() {
-        check_encoder(app, Some(name)).await?;
+/// The reader for one request about these encoders, if each of them is known.
+async fn reader_for(app: &App, names: &[String]) -> Result<Reader, QueryError> {
+    let reader = app.backend.history.for_request();
+    for name in names.iter().collect::<BTreeSet<_>>() {
+        let configured = app.backend.hub.channels().iter().map(|channel| channel.name().into()).collect();
+        reader.check_encoder(name, configured).await?;
     }
-    Ok(())
+    Ok(reader)
 }
 
 /// The spans of these times that are known to be lost, as `FROM/TO` joined by commas.
-async fn missing(app: &App, stream: Stream, times: Range<Timestamp>) -> Result<Option<HeaderValue>, QueryError> {
-    let gaps = app.backend.history.gaps(stream, times).await?;
+async fn missing(reader: &Reader, stream: Stream, times: Range<Timestamp>) -> Result<Option<HeaderValue>, QueryError> {
+    let gaps = reader.gaps(stream, times).await?;
     let together = gaps.chunks(gaps.len().div_ceil(MAX_MISSING_SPANS).max(1));
     let spans: Vec<_> = together.map(|gaps| format!("{}/{}", gaps[0].from, gaps[gaps.len() - 1].to)).collect();
     Ok(HeaderValue::try_from(spans.join(", ")).ok().filter(|spans| !spans.is_empty()))
@@ -243,13 +242,13 @@ async fn of_one(
 }
 
 async fn samples(app: Arc<App>, peer: Peer, encoders: Vec<String>, query: HistoryQuery) -> Result<Response, ApiError> {
-    check_encoders(&app, &encoders).await?;
+    let reader = reader_for(&app, &encoders).await?;
     let [around, span, every, origin, at] =
         [&query.around, &query.span, &query.every, &query.origin, &query.at].map(Option::as_deref);
     let parsed =
         QueryText { around, span, every, origin, at, ..range(&query.from, &query.to) }.parse(encoders, wall_time())?;
-    let result = app.backend.history.query(&parsed).await?;
-    let missing = missing(&app, Stream::Samples, parsed.times()).await?;
+    let result = reader.query(&parsed).await?;
+    let missing = missing(&reader, Stream::Samples, parsed.times()).await?;
     streamed(app, &peer, result, query.format, missing).await
 }
 
@@ -259,12 +258,12 @@ async fn events(
     Query(query): Query<EventsQuery>,
 ) -> Result<Response, ApiError> {
     let encoder: Option<String> = query.encoder.map(|name| name.nfc().collect());
-    check_encoder(&app, encoder.as_deref()).await?;
+    let reader = reader_for(&app, encoder.as_slice()).await?;
     let [around, span] = [&query.around, &query.span].map(Option::as_deref);
     let of = QueryText { around, span, ..range(&query.from, &query.to) }.selection(encoder, wall_time())?;
     let filter = EventFilter { kind: query.kind, severity: query.severity, ..Default::default() };
-    let result = app.backend.history.query_events(&of, filter, query.limit).await?;
-    let missing = missing(&app, Stream::Events, of.from..of.to).await?;
+    let result = reader.query_events(&of, filter, query.limit).await?;
+    let missing = missing(&reader, Stream::Events, of.from..of.to).await?;
     streamed(app, &peer, result, query.format, missing).await
 }
 
@@ -331,7 +330,7 @@ async fn chart_of_several(State(app): State<Arc<App>>, Query(query): Query<Chart
 }
 
 async fn chart(app: Arc<App>, encoders: Vec<String>, query: ChartQuery) -> Result<Response, ApiError> {
-    check_encoders(&app, &encoders).await?;
+    let reader = reader_for(&app, &encoders).await?;
     let extra_positions: Vec<f64> = query.low.into_iter().chain(query.high).collect();
     if !extra_positions.iter().all(|position| position.abs() <= MAX_POSITION) {
         return Err(ApiError::bad_request(format!("low and high must be numbers within ±{MAX_POSITION:e}")));
@@ -355,8 +354,8 @@ async fn chart(app: Arc<App>, encoders: Vec<String>, query: ChartQuery) -> Resul
         zone: Zone::Offsets(offset, changes),
         is_titled: query.title.unwrap_or(false),
     };
-    let svg = history::chart(&app.backend.history, &of, channel, &style).await?;
-    let missing = missing(&app, Stream::Samples, of.from..of.to).await?;
+    let svg = history::chart(&reader, &of, channel, &style).await?;
+    let missing = missing(&reader, Stream::Samples, of.from..of.to).await?;
     Ok(([(header::CONTENT_TYPE, "image/svg+xml")], missing.map(|spans| [(MISSING, spans)]), svg).into_response())
 }
 

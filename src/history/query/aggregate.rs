@@ -7,10 +7,11 @@ use std::ops::Range;
 use encgate_core::model::{Quality, Timestamp, Unit, Usage};
 use serde::{Deserialize, Serialize};
 
+use super::lease::Lease;
 use super::request::Selection;
 use super::usage::UsageInWindow;
 use crate::clock::wall_time;
-use crate::history::storage::{Database, Era};
+use crate::history::storage::Era;
 use crate::history::summary::{Buckets, Grid, HeldSamples, LEVELS, Statistics};
 
 /// The summaries that are in memory at once.
@@ -77,7 +78,7 @@ impl Bucketing {
 }
 
 pub struct Aggregation {
-    database: Database,
+    database: Lease,
     bucketing: Bucketing,
     /// Of the window that is being read.
     grid: Grid,
@@ -113,7 +114,7 @@ fn plan(times: Range<i64>, level: Option<usize>, stored: &[Range<i64>; 3], piece
 }
 
 impl Aggregation {
-    pub(super) async fn new(mut database: Database, of: &Selection, bucketing: Bucketing) -> sqlx::Result<Self> {
+    pub(super) async fn new(mut database: Lease, of: &Selection, bucketing: Bucketing) -> sqlx::Result<Self> {
         let series = database.dictionary.filter(&of.encoders);
         let times = of.times();
         let newest = database.last_segment().await?.map_or(i64::MIN, |last| last.newest_us + 1);

@@ -4,6 +4,7 @@ mod aggregate;
 mod backup;
 mod calendar;
 mod export;
+mod lease;
 mod pages;
 mod pool;
 mod reader;

@@ -5,10 +5,11 @@ use std::ops::Range;
 use encgate_core::model::{Event, Sample};
 
 use super::aggregate::{Aggregation, Summary};
+use super::lease::Lease;
 use super::request::Selection;
 use crate::history::error::QueryError;
 use crate::history::key::{Direction, Key};
-use crate::history::storage::{Database, EventFilter, PAGE_ROWS, Scan};
+use crate::history::storage::{EventFilter, PAGE_ROWS, Scan};
 
 /// One page. It is empty only where the whole result is.
 pub enum Rows {
@@ -34,7 +35,7 @@ pub enum Pages {
 }
 
 pub struct Pager {
-    database: Database,
+    database: Lease,
     scan: Scan,
     /// From the first time in the result to the last that can be in it.
     times: Range<i64>,
@@ -43,7 +44,7 @@ pub struct Pager {
 }
 
 impl Pager {
-    pub async fn new(mut database: Database, of: &Selection) -> sqlx::Result<Self> {
+    pub async fn new(mut database: Lease, of: &Selection) -> sqlx::Result<Self> {
         let scan = of.scan(Direction::Forwards, None, PAGE_ROWS);
         let end = database.last_segment().await?.map_or(scan.times.end, |last| last.newest_us.min(scan.times.end));
         Ok(Self { database, scan, times: end..end, reached: end, is_done: false })

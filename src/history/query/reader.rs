@@ -9,15 +9,16 @@ use std::time::Duration;
 use encgate_core::model::{Sample, Timestamp, keywords};
 
 use super::aggregate::{Aggregation, Bucketing};
+use super::lease::{Lease, SharedConnection};
 use super::pages::{Pager, Pages, Rows};
 use super::pool::Pool;
 use super::request::{Cursor, Query, Selection};
 use super::result::{QueryResult, Summaries};
 use crate::config::{self, Config};
-use crate::history::archive::{Archive, ArchiveAccess};
+use crate::history::archive::Archive;
 use crate::history::error::{QueryError, Refusal};
 use crate::history::key::{Direction, Key, Stream};
-use crate::history::storage::{Database, EventFilter, Gap, RunEnds, file};
+use crate::history::storage::{EventFilter, Gap, RunEnds, file};
 use crate::history::summary::MAX_TIME;
 use crate::hub::{HistoryStatus, Report};
 
@@ -45,6 +46,8 @@ pub struct Reader {
     path: Arc<PathBuf>,
     archive: Archive,
     pool: Arc<Pool>,
+    /// `None` where each query opens a connection of its own.
+    connection: Option<SharedConnection>,
 }
 
 impl Reader {
@@ -62,7 +65,13 @@ impl Reader {
             path: data_dir.join(file::NAME).into(),
             archive: Archive::new(archive_dir),
             pool: Pool::new(report).into(),
+            connection: None,
         }
+    }
+
+    /// A reader whose queries share a connection. Drop it with the request, since it keeps to the file as first opened.
+    pub fn for_request(&self) -> Self {
+        Self { connection: Some(SharedConnection::default()), ..self.clone() }
     }
 
     pub(in crate::history) fn archive(&self) -> &Archive {
@@ -73,27 +82,23 @@ impl Reader {
         &self.path
     }
 
-    /// Runs `query` in the pool, with a connection of its own.
-    async fn run<T, F>(&self, query: impl FnOnce(Database) -> F + Send + 'static) -> Result<T, QueryError>
+    /// Runs `query` in the pool.
+    async fn run<T, F>(&self, query: impl FnOnce(Lease) -> F + Send + 'static) -> Result<T, QueryError>
     where
         T: Send + 'static,
         F: Future<Output = Result<T, QueryError>> + Send + 'static,
     {
         let path = self.path.clone();
         let archive = self.archive.clone();
-        let connected = async move {
-            let mut database = Database::open_to_query(&path).await?;
-            database.archive = Some(ArchiveAccess::on_own_thread(archive));
-            query(database).await
-        };
-        self.pool.run(connected).await
+        let connection = self.connection.clone().unwrap_or_default();
+        self.pool.run(async move { query(connection.lease(&path, archive).await?).await }).await
     }
 
     /// Reads the first page of what `open` gives.
     async fn start<F>(
         &self,
         max_free_rows: usize,
-        open: impl FnOnce(Database) -> F + Send + 'static,
+        open: impl FnOnce(Lease) -> F + Send + 'static,
     ) -> Result<QueryResult, QueryError>
     where
         F: Future<Output = sqlx::Result<Pages>> + Send + 'static,
@@ -112,8 +117,10 @@ impl Reader {
     }
 
     /// An encoder may be asked about if it is configured, or once was.
-    pub async fn check_encoder(&self, name: Option<&str>, mut configured: Vec<String>) -> Result<(), QueryError> {
-        let Some(name) = name.filter(|name| !configured.iter().any(|known| known == name)) else { return Ok(()) };
+    pub async fn check_encoder(&self, name: &str, mut configured: Vec<String>) -> Result<(), QueryError> {
+        if configured.iter().any(|known| known == name) {
+            return Ok(());
+        }
         configured.extend(self.encoders().await?);
         configured.sort();
         configured.dedup();
@@ -153,13 +160,13 @@ impl Reader {
 
     /// Tells until when the samples of `samples` and `bound` hold. The other queries allow for that themselves.
     pub async fn run_ends(&self) -> Result<RunEnds, QueryError> {
-        self.run(|database| async move { Ok(database.run_ends) }).await
+        self.run(|database| async move { Ok(database.run_ends.clone()) }).await
     }
 
     pub async fn query(&self, query: &Query) -> Result<QueryResult, QueryError> {
         match query.clone() {
             Query::Samples(of) => {
-                let open = move |database: Database| async move {
+                let open = move |database: Lease| async move {
                     let series = database.dictionary.filter(&of.encoders);
                     Ok(Pages::Samples(Pager::new(database, &of).await?, series))
                 };

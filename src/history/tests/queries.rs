@@ -183,3 +183,22 @@ async fn a_chart_breaks_its_line_at_a_gap_and_marks_the_gap_and_an_alarm_where_t
         chart(&rig.reader, &span("a", 500, 502), |_| channel.clone(), &style).await.unwrap().contains("no positions")
     );
 }
+
+#[tokio::test]
+async fn a_requests_queries_share_a_connection_unless_an_open_result_has_it() {
+    let mut rig = Rig::new("").await;
+    let count = crate::history::storage::PAGE_ROWS + 1;
+    (0..count).for_each(|index| drop(rig.sample("a", T0 + index as i64, at(0.0))));
+    rig.flush().await;
+    let reader = rig.reader.for_request();
+    let mut result = reader.query(&Query::Samples(always())).await.unwrap();
+
+    // A connection lists the encoders that it knew when it was opened.
+    rig.sample("b", T0 + S, at(0.0));
+    rig.flush().await;
+    assert_eq!(reader.encoders().await.unwrap().len(), 2);
+    assert_eq!(result.next().await.unwrap().unwrap().count(), count - 1);
+    drop(result);
+    assert_eq!(reader.encoders().await.unwrap(), ["a"]);
+    assert_eq!(rig.reader.for_request().encoders().await.unwrap().len(), 2);
+}
