@@ -3,8 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use sqlx::SqliteConnection;
 use sqlx::migrate::{MigrateError, Migrator};
+use sqlx::{Connection, SqliteConnection};
 
 use crate::clock::wall_time;
 
@@ -62,6 +62,17 @@ pub async fn format_version(db: &mut SqliteConnection) -> sqlx::Result<i64> {
 }
 
 pub async fn migrate(db: &mut SqliteConnection, path: &Path, migrations: &Migrator) -> Result<(), DatabaseError> {
+    let failed = |cause| DatabaseError::failed(path, cause);
+    if format_version(db).await.map_err(failed)? > 0 {
+        return apply(db, path, migrations).await;
+    }
+    // A new file gets all in one commit, since the first start waits for each sync.
+    let mut transaction = db.begin().await.map_err(failed)?;
+    apply(&mut transaction, path, migrations).await?;
+    transaction.commit().await.map_err(failed)
+}
+
+async fn apply(db: &mut SqliteConnection, path: &Path, migrations: &Migrator) -> Result<(), DatabaseError> {
     // `run` would do, but its future cannot be sent between threads.
     migrations.run_direct(None, db, false).await.map_err(|error| match error {
         MigrateError::Execute(cause) | MigrateError::ExecuteMigration(cause, _) => DatabaseError::failed(path, cause),
