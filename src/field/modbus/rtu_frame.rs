@@ -14,7 +14,7 @@ pub struct SentRequest {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Found<'a> {
     Reply(&'a [u8]),
-    /// Something began like the reply and is as long, but fails its checksum.
+    /// Something began like the reply and is as long, but has a wrong checksum or byte count.
     Damaged,
     Nothing,
 }
@@ -41,7 +41,9 @@ impl SentRequest {
                 continue;
             }
             match self.length_of_reply_at(rest).map(|length| rest.get(..length)) {
-                Some(Some(frame)) if RTU_CRC.checksum(frame) == 0 => return Found::Reply(frame),
+                Some(Some(frame)) if RTU_CRC.checksum(frame) == 0 && self.wrong_byte_count(frame).is_none() => {
+                    return Found::Reply(frame);
+                }
                 Some(Some(_)) => found = Found::Damaged,
                 // The reply may be coming in pieces, and its data must not be searched for a frame.
                 Some(None) => break,
@@ -87,8 +89,7 @@ impl SentRequest {
         } else if function != self.pdu.function {
             Some(Mismatch::Function { expected: self.pdu.function, actual: function })
         } else {
-            let expected = self.pdu.byte_count.filter(|&expected| expected != byte_count)?;
-            Some(Mismatch::ByteCount { expected, actual: byte_count })
+            self.wrong_byte_count(bytes)
         }
     }
 
@@ -100,10 +101,17 @@ impl SentRequest {
         };
         let expected = RTU_CRC.checksum(body);
         match u16::from_le_bytes(*checksum) {
-            actual if actual == expected => None,
+            actual if actual == expected => self.wrong_byte_count(bytes),
             actual if actual == expected.swap_bytes() => Some(Mismatch::SwappedChecksum { expected, actual }),
             actual => Some(Mismatch::Checksum { expected, actual }),
         }
+    }
+
+    /// The mismatch, if `frame` is a normal reply that announces other data than was asked for.
+    fn wrong_byte_count(&self, frame: &[u8]) -> Option<Mismatch> {
+        let &[_, function, actual] = frame.first_chunk()?;
+        let expected = self.pdu.byte_count.filter(|&expected| function == self.pdu.function && expected != actual)?;
+        Some(Mismatch::ByteCount { expected, actual })
     }
 
     /// The length that the reply has, if `bytes` begin with its unit id and function code.
@@ -160,6 +168,14 @@ mod tests {
         let received = [&request[..], &[0x00]].concat();
         assert_eq!(RTU_CRC.checksum(&received), 0);
         assert_eq!(SentRequest { frame: request, pdu: read_of(4) }.find_reply(&received), Found::Nothing);
+    }
+
+    #[test]
+    fn a_frame_of_the_right_length_with_another_byte_count_is_no_reply() {
+        let frame = with_checksum(&[1, 3, 111, 0, 1]);
+        assert_eq!(asked().find_reply(&frame), Found::Damaged);
+        assert!(asked().explain(&frame).unwrap().to_string().starts_with("111 bytes of data, not 2"));
+        assert_eq!(asked().find_reply(&[&frame[..], &REPLY].concat()), Found::Reply(&REPLY));
     }
 
     #[test]
