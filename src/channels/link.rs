@@ -29,7 +29,7 @@ pub enum Control {
 /// A link sends a request at most once, and not at all if its device is offline or the request is cancelled.
 pub struct Request {
     pub encoder: String,
-    pub ask: DeviceRequest,
+    pub device_request: DeviceRequest,
     /// From then on the request must not be begun.
     expires: Option<Instant>,
     channel: Arc<ChannelHandle>,
@@ -76,10 +76,10 @@ impl Encoder {
         self.request(DeviceRequest::Operation(operation), expires).await.map(drop)
     }
 
-    async fn request(&self, ask: DeviceRequest, expires: Option<Instant>) -> Result<Response, RequestError> {
+    async fn request(&self, device_request: DeviceRequest, expires: Option<Instant>) -> Result<Response, RequestError> {
         let (reply, response) = oneshot::channel();
         let encoder = self.channel.config().name.clone();
-        let request = Request { encoder, ask, expires, channel: self.channel.clone(), reply };
+        let request = Request { encoder, device_request, expires, channel: self.channel.clone(), reply };
         let sent = self.link.send(Control::Request(request.into()));
         sent.map_err(|_| RequestError::NotSent("the gateway is stopping".into()))?;
         let response = tokio::time::timeout(REQUEST_TIMEOUT, response).await.ok().and_then(Result::ok);

@@ -217,7 +217,7 @@ impl<R: Role> CanLink<R> {
         let Some(request) = request.admit() else { return };
         let id = RequestId(self.next_request);
         self.next_request += 1;
-        match self.role.request(mac, id, request.ask.clone()) {
+        match self.role.request(mac, id, request.device_request.clone()) {
             Ok(()) => drop(self.requests.insert(id, request)),
             Err(error) => request.answer(Err(error)),
         }

@@ -148,7 +148,7 @@ impl Link {
             Control::Request(request) => {
                 let Some(request) = request.admit() else { return };
                 let outcome = self.handle_request(&request).await;
-                match request.ask {
+                match request.device_request {
                     // The command's next write waits for this answer, while the polls go on.
                     DeviceRequest::Operation(Operation::WriteAndHold { hold, .. }) if outcome.is_ok() => {
                         tokio::spawn(async move {
@@ -179,7 +179,7 @@ impl Link {
         let began = Instant::now();
         let device = &mut self.devices[index];
         let span = device.span();
-        if let DeviceRequest::Operation(operation) = &request.ask {
+        if let DeviceRequest::Operation(operation) = &request.device_request {
             let outcome = device.write(&mut self.connection, operation).instrument(span).await;
             if let Err(WriteError::Modbus(error) | WriteError::NoReadBack(error)) = &outcome {
                 self.fail(index, error, began);
