@@ -78,6 +78,7 @@ async fn read_nodes(
     }
     let count = nodes.len();
     let limit = (MAX_VALUES_PER_REPLY / count.max(1)).min(MAX_VALUES_PER_NODE);
+    let history = backend.history.for_request();
     let run_ends = OnceCell::new();
     for (index, node) in nodes.iter_mut().enumerate() {
         let page = async {
@@ -92,8 +93,8 @@ async fn read_nodes(
                     PagedRead::Processed(aggregates::Aggregates::new(details, field, index, count)?)
                 }
             };
-            let run_ends = run_ends.get_or_try_init(|| backend.history.run_ends()).await.map_err(status_of)?;
-            let variable = Variable { history: &backend.history, run_ends, channel: &channel, field };
+            let run_ends = run_ends.get_or_try_init(|| history.run_ends()).await.map_err(status_of)?;
+            let variable = Variable { history: &history, run_ends, channel: &channel, field };
             let page = match &mut read {
                 PagedRead::Raw(raw) => raw.next(&variable, limit).await,
                 PagedRead::Processed(aggregates) => aggregates.next(&variable, limit).await,
