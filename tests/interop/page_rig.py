@@ -18,6 +18,14 @@ password = "looking"
 role = "viewer"
 """
 
+# A browser tells the page of a new address some time after the click. That time is made long here, so that a test which
+# does not wait for the new view fails always, and not only on a busy machine.
+LATE_VIEW_CHANGE = """addEventListener("hashchange", (event) => {
+    if (!event.isTrusted) return;
+    event.stopImmediatePropagation();
+    setTimeout(() => dispatchEvent(new Event("hashchange")), 300);
+});"""
+
 expect.set_options(timeout=TIMEOUT * 1000)
 
 
@@ -36,6 +44,7 @@ class Windows:
         context.on("weberror", lambda event: self._note(event.error.stack or event.error.message))
         context.on("console", lambda line: self._note("" if "Failed to load resource" in line.text else line.text))
         context.on("request", lambda request: self._note("" if urlsplit(request.url).hostname == HOST else request.url))
+        context.add_init_script(LATE_VIEW_CHANGE)
         self._contexts.append(context)
         return context.new_page()
 

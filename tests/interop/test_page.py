@@ -86,7 +86,7 @@ def test_html_stays_text_problems_come_first_and_no_stale_number_looks_live(page
 
     gateway.send_command("gate", {"command": "set", "parameters": {HTML: 1}})
     card(page, "gate").press("Enter")
-    expect(page.locator(".description")).to_have_text(HTML)
+    expect(page.locator(".instrument .description")).to_have_text(HTML)
     expect(page.locator(".events")).to_contain_text("<b>bold</b>")
     assert page.locator("main img, main b").count() == 0
 
