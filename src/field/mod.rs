@@ -36,14 +36,15 @@ impl From<&config::Attachment> for Target {
 pub async fn run_link(
     target: Target,
     hub: Arc<Hub>,
+    timers: Arc<modbus::PollTimers>,
     controls: mpsc::UnboundedReceiver<Control>,
     stop: CancellationToken,
 ) {
     match target {
-        Target::ModbusTcp(address) => modbus::run(modbus::Line::Tcp(address), None, controls, stop).await,
+        Target::ModbusTcp(address) => modbus::run(modbus::Line::Tcp(address), None, timers, controls, stop).await,
         Target::Bus(bus) => match &bus.kind {
             BusKind::Serial(line) => {
-                modbus::run(modbus::Line::Rtu(line.clone()), Some((&hub, &bus)), controls, stop).await
+                modbus::run(modbus::Line::Rtu(line.clone()), Some((&hub, &bus)), timers, controls, stop).await
             }
             // Boxed, or each of a thousand Modbus links would have room for it.
             BusKind::Can(can) => Box::pin(can::run(&bus.name, can, &hub, controls, stop)).await,

@@ -1,9 +1,10 @@
 //! The arithmetic of summaries. The writer and the queries share it, so that stored and computed figures agree.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use encgate_core::model::{Alarm, Observation, Quality};
+use foldhash::HashMap;
 
 /// Times are brought within this distance of 1970, some 70,000 years, so that no sum of two overflows.
 pub const MAX_TIME: i64 = 1 << 61;

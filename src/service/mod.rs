@@ -40,6 +40,9 @@ use crate::state::Store;
 const COMMANDS_TIMEOUT: Duration = Duration::from_millis(500);
 /// For each of the two runtimes. Further blocking calls wait for a thread.
 const MAX_BLOCKING_THREADS: usize = 16;
+/// The tasks that run between two looks at the sockets. With more than the hundred links that poll together, their
+/// replies are taken together too, and share one write to the broker.
+const EVENT_INTERVAL: u32 = 128;
 
 struct Service {
     /// The configuration in force.
@@ -59,6 +62,7 @@ pub fn run(config: Config, ready: impl FnOnce(&Endpoints)) -> Result<()> {
     background.worker_threads(2).thread_name("background");
     let background = background.max_blocking_threads(MAX_BLOCKING_THREADS).enable_all().build()?;
     let mut polling = tokio::runtime::Builder::new_current_thread();
+    polling.event_interval(EVENT_INTERVAL);
     let polling = polling.max_blocking_threads(MAX_BLOCKING_THREADS).enable_all().build()?;
     let outcome = polling.block_on(serve(config, background.handle().clone(), ready));
     // A write to a hung disk cannot be cancelled, and must not hold up the exit.

@@ -14,6 +14,7 @@ use super::tasks::{Stage, Tasks};
 use crate::channels::{Channels, Control, Controls};
 use crate::commands::Reloaded;
 use crate::config::{Axis, Encoder};
+use crate::field::modbus::PollTimers;
 use crate::field::{self, Target};
 use crate::hub::Hub;
 
@@ -27,6 +28,7 @@ pub struct Plant {
     hub: Arc<Hub>,
     channels: Arc<Channels>,
     tasks: Tasks,
+    timers: Arc<PollTimers>,
     links: HashMap<Target, Link>,
     encoders: Vec<Arc<Encoder>>,
     axes: Vec<Arc<Axis>>,
@@ -34,7 +36,15 @@ pub struct Plant {
 
 impl Plant {
     pub fn new(hub: Arc<Hub>, channels: Arc<Channels>, tasks: Tasks) -> Self {
-        Self { hub, channels, tasks, links: HashMap::new(), encoders: Vec::new(), axes: Vec::new() }
+        Self {
+            hub,
+            channels,
+            tasks,
+            timers: Arc::default(),
+            links: HashMap::new(),
+            encoders: Vec::new(),
+            axes: Vec::new(),
+        }
     }
 
     /// Makes these the running channels, and says which that added, changed and removed.
@@ -155,7 +165,7 @@ impl Plant {
         let target = Target::from(&encoder.attachment);
         let controls = self.links.get(&target).map(|link| link.controls.clone()).unwrap_or_else(|| {
             let (controls, received) = mpsc::unbounded_channel();
-            let run = |stop| field::run_link(target.clone(), self.hub.clone(), received, stop);
+            let run = |stop| field::run_link(target.clone(), self.hub.clone(), self.timers.clone(), received, stop);
             let (stop, task) = self.tasks.polling(Stage::Field, &encoder.attachment.location(), run);
             self.links.insert(target, Link { controls: controls.clone(), stop, task });
             controls

@@ -1,9 +1,9 @@
 //! What the state machines of an encoder's channel and of an axis have in common.
 
-use std::collections::VecDeque;
 use std::time::Instant;
 
 use serde_json::{Map, Value};
+use smallvec::SmallVec;
 
 use super::causes;
 use super::messages::{Outage, Output};
@@ -60,18 +60,27 @@ pub struct Common {
     pub is_persisted: bool,
     pub outage: Option<Outage>,
     pub is_stopped: bool,
-    pub outputs: VecDeque<Output>,
+    /// A reading mostly causes one, and a buffer elsewhere would cost it a cache miss.
+    pub outputs: SmallVec<[Output; 1]>,
 }
 
 impl Common {
     pub fn new(name: &str, record: ChannelRecord) -> Self {
-        let outputs = VecDeque::new();
+        let outputs = SmallVec::new();
         Self { name: name.into(), record, is_persisted: false, outage: None, is_stopped: false, outputs }
+    }
+
+    pub fn next_output(&mut self) -> Option<Output> {
+        if self.outputs.is_empty() {
+            self.outputs.shrink_to_fit();
+            return None;
+        }
+        Some(self.outputs.remove(0))
     }
 
     pub fn request_persist(&mut self) {
         self.is_persisted = false;
-        self.outputs.push_back(Output::Persist);
+        self.outputs.push(Output::Persist);
     }
 
     /// Takes the keys that shape the position or its limits, with a notice if any has changed.
@@ -86,7 +95,7 @@ impl Common {
     pub fn set_outage(&mut self, outage: Option<Outage>) {
         if self.outage != outage && !self.is_stopped {
             self.outage.clone_from(&outage);
-            self.outputs.push_back(Output::Outage(outage));
+            self.outputs.push(Output::Outage(outage));
         }
     }
 
@@ -106,10 +115,10 @@ impl Common {
                 if value.alarms.is_of_trusted_reading() { Alarms::NONE } else { stored.without(value.alarms) };
             self.is_persisted &= self.record.alarms == stored;
         }
-        self.outputs.push_back(Output::Sample { at, value });
+        self.outputs.push(Output::Sample { at, value });
     }
 
     pub fn emit(&mut self, event: NewEvent) {
-        self.outputs.push_back(Output::Event(event.about(&self.name).into()));
+        self.outputs.push(Output::Event(event.about(&self.name).into()));
     }
 }

@@ -131,9 +131,9 @@ impl Device {
 
     async fn restart_watchdog(&mut self, connection: &mut Connection, watchdog: Watchdog) -> Result<(), ModbusError> {
         self.last_request = Instant::now();
-        let mut outcome = connection.connect_and_read(self.options(), watchdog.keep_alive).await;
+        let mut outcome = connection.connect_and_read(&self.options(), watchdog.keep_alive).await;
         if outcome.as_ref().is_err_and(|error| connection.was_closed_after_reply(error)) {
-            outcome = connection.connect_and_read(self.options(), watchdog.keep_alive).await;
+            outcome = connection.connect_and_read(&self.options(), watchdog.keep_alive).await;
         }
         outcome.map(drop)
     }
@@ -162,7 +162,7 @@ impl Device {
     }
 
     async fn poll_once(&mut self, connection: &mut Connection, refresh: bool) -> Result<(), ModbusError> {
-        let options = self.options();
+        let options = &self.options();
         self.last_request = Instant::now();
         let epoch = connection.connect(options).await?;
         let is_new_connection = self.epoch != Some(epoch);
@@ -204,15 +204,15 @@ impl Device {
             options.timeout = options.timeout.max(Operation::MIN_TIMEOUT);
         }
         self.last_request = Instant::now();
-        connection.connect(options).await?;
+        connection.connect(&options).await?;
         connection
-            .write(options, address, values)
+            .write(&options, address, values)
             .await?
             .map_err(|exception| WriteError::Exception { address, exception })?;
         if let Operation::WriteAndHold { .. } = operation {
             let read = Read { table: Table::Holding, address, count: values.len() as u16 };
             self.last_request = Instant::now();
-            let actual = connection.read(options, read).await.map_err(WriteError::NoReadBack)?;
+            let actual = connection.read(&options, read).await.map_err(WriteError::NoReadBack)?;
             let actual = actual.map_err(|exception| WriteError::ReadBackRefused { read, exception })?;
             if actual != *values {
                 return Err(WriteError::ReadBackDiffers { read, expected: values.clone(), actual });

@@ -4,9 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use encgate_core::devices::{DeviceRequest, Operation, RequestError};
+use futures_util::future::OptionFuture;
+use smallvec::SmallVec;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
@@ -14,13 +16,15 @@ use super::connection::{Connection, Line};
 use super::device::Device;
 use super::error::{ModbusError, WriteError};
 use super::scheduler::Scheduler;
+use super::timers::PollTimers;
 use crate::channels::{Control, Request};
 use crate::config::Bus;
 use crate::hub::{BusStatus, Hub, Report};
 
 struct Link {
     connection: Connection,
-    devices: Vec<Device>,
+    /// Most links have one, and a buffer elsewhere would cost each poll a cache miss.
+    devices: SmallVec<[Device; 1]>,
     scheduler: Scheduler,
     /// `None` on Modbus TCP, which is no `[[bus]]`.
     report: Option<Report<BusStatus>>,
@@ -30,6 +34,7 @@ struct Link {
 pub async fn run(
     line: Line,
     bus: Option<(&Hub, &Arc<Bus>)>,
+    timers: Arc<PollTimers>,
     controls: UnboundedReceiver<Control>,
     stop: CancellationToken,
 ) {
@@ -43,30 +48,26 @@ pub async fn run(
     });
     let link = Link {
         connection: Connection::new(line),
-        devices: Vec::with_capacity(1),
+        devices: SmallVec::new(),
         scheduler: Scheduler::default(),
         has_reported_two_replies: false,
         report,
     };
     // A task of its own, so that `stop` is not looked at with every request and every reply.
     let mut task = JoinSet::new();
-    task.spawn(link.serve(controls));
+    task.spawn(link.serve(timers, controls));
     stop.run_until_cancelled(task.join_next()).await;
     task.shutdown().await;
 }
 
 impl Link {
-    async fn serve(mut self, mut controls: UnboundedReceiver<Control>) {
-        let mut timer = std::pin::pin!(sleep_until(Instant::now()));
+    async fn serve(mut self, timers: Arc<PollTimers>, mut controls: UnboundedReceiver<Control>) {
         loop {
-            let next = self.next(Instant::now());
-            if let Some((_, due)) = next {
-                timer.as_mut().reset(due);
-            }
+            let timer = OptionFuture::from(self.next(Instant::now()).map(|(_, due)| timers.sleep_until(due)));
             tokio::select! {
                 biased;
                 Some(control) = controls.recv() => Box::pin(self.handle_control(control)).await,
-                () = &mut timer, if next.is_some() => {}
+                Some(()) = timer => {}
                 else => std::future::pending().await,
             }
             // Also after a request, so that a run of them cannot hold up the polls.

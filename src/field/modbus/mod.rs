@@ -15,6 +15,7 @@ mod socket;
 mod stall;
 mod tcp;
 mod tcp_frame;
+mod timers;
 
 pub use connection::Line;
 pub use frame::ExpectedPdu;
@@ -22,3 +23,4 @@ pub use link::run;
 pub use probe::{ProbeError, Probed, probe, probe_address};
 pub use rtu_frame::{Found, SentRequest};
 pub use tcp_frame::{check_reply, incomplete};
+pub use timers::PollTimers;

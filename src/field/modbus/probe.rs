@@ -53,8 +53,8 @@ pub async fn probe_address(
 
 async fn poll_once(line: Line, mut poller: Box<dyn Poller>, options: RequestOptions) -> Result<Probed, ProbeError> {
     let mut connection = Connection::new(line);
-    connection.connect(options).await?;
-    let (description, reading) = connection.poll(options, poller.as_mut(), true).await?;
+    connection.connect(&options).await?;
+    let (description, reading) = connection.poll(&options, poller.as_mut(), true).await?;
     Ok(Probed {
         description: *description.ok_or(ProbeError::NoDescription)?,
         reading,

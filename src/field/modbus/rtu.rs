@@ -59,7 +59,7 @@ struct Exchange {
 impl RtuClient {
     pub async fn open(
         line: &SerialLine,
-        options: RequestOptions,
+        options: &RequestOptions,
         has_seen_two_replies: bool,
     ) -> Result<Self, Unreachable> {
         let stream: Box<dyn Stream> = match &line.url {
@@ -99,7 +99,7 @@ impl RtuClient {
 
     pub async fn call(
         &mut self,
-        options: RequestOptions,
+        options: &RequestOptions,
         request: Request<'_>,
     ) -> Result<Result<Response, ExceptionCode>, ModbusError> {
         let pdu = ExpectedPdu::of(request);

@@ -9,7 +9,7 @@ use super::options::RequestOptions;
 use crate::config::Endpoint;
 use crate::resolver;
 
-pub async fn connect(endpoint: &Endpoint, options: RequestOptions) -> Result<TcpStream, Unreachable> {
+pub async fn connect(endpoint: &Endpoint, options: &RequestOptions) -> Result<TcpStream, Unreachable> {
     let addresses = resolver::resolve(&endpoint.host, endpoint.port, options.lookup_timeout).await?;
     let connecting = tokio::time::timeout(options.timeout, TcpStream::connect(addresses.as_slice())).await;
     let connected = connecting.unwrap_or_else(|_| Err(ErrorKind::TimedOut.into())).and_then(|stream| {

@@ -25,7 +25,7 @@ pub struct TcpClient {
 }
 
 impl TcpClient {
-    pub async fn connect(endpoint: &Endpoint, options: RequestOptions) -> Result<Self, Unreachable> {
+    pub async fn connect(endpoint: &Endpoint, options: &RequestOptions) -> Result<Self, Unreachable> {
         let stream = socket::connect(endpoint, options).await?;
         Ok(Self { stream, request: Vec::new(), received: Vec::with_capacity(BUFFER_SIZE) })
     }
@@ -33,7 +33,7 @@ impl TcpClient {
     /// After an error the client must be dropped, since the reply may yet come.
     pub async fn call(
         &mut self,
-        options: RequestOptions,
+        options: &RequestOptions,
         request: Request<'_>,
         transaction_id: [u8; 2],
         hint: TimeoutHint,

@@ -3,10 +3,11 @@
 //! Units and alarms are stored as words. A release that adds one adds a migration too, if only an empty one, so that
 //! older releases refuse the file instead of failing on the word.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use encgate_core::model::{Alarms, Quality, Sample, State, Unit};
+// Faster than the standard hasher, and each sample needs several lookups.
+use foldhash::HashMap;
 use sqlx::{Row, SqliteConnection};
 
 use super::sql::unreadable;

@@ -21,6 +21,8 @@ const MAX_EVENT_BYTES: usize = 6 << 20;
 const MAX_USAGE_ROWS: usize = 1 << 14;
 /// So many items are committed without waiting for `flush`.
 const EARLY_COMMIT_ITEMS: usize = MAX_SAMPLES / 4;
+/// The room that an empty queue or batch keeps.
+pub const SPARE_ITEMS: usize = 2048;
 
 pub enum Item {
     Sample(Sample),
@@ -105,8 +107,8 @@ impl Queue {
         if let Some(waiting_since) = state.waiting_since {
             let new = Batch { counts: Counts::default(), waiting_since, taken: Instant::now() };
             let counts = &mut state.batch.get_or_insert(new).counts;
-            for item in state.items.drain(..count) {
-                match &item {
+            for item in state.items.range(..count) {
+                match item {
                     Item::Sample(_) => counts.samples += 1,
                     Item::Event(event, _) => {
                         counts.events += 1;
@@ -114,11 +116,17 @@ impl Queue {
                         state.event_bytes -= event.memory_bytes();
                     }
                 }
-                batch.push(item);
             }
         }
+        if batch.is_empty() && count == state.items.len() {
+            // The two exchange their buffers, since a copy would double the memory.
+            let empty = VecDeque::from(std::mem::take(batch));
+            *batch = std::mem::replace(&mut state.items, empty).into();
+        } else {
+            batch.extend(state.items.drain(..count));
+        }
         if state.items.is_empty() {
-            state.items.shrink_to(2 * count.max(1024));
+            state.items.shrink_to(SPARE_ITEMS);
             state.waiting_since = None;
         }
         let after_all = state.newest.map_or(Key::RUN_START, Key::next);

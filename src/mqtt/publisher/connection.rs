@@ -115,7 +115,8 @@ impl<'a, F: PayloadFormat> ActiveConnection<'a, F> {
             let deadline =
                 deadline.min(self.transport.coalesce_acks(acks, now).unwrap_or(next_tick)).min(next_tick).into();
             if timer.deadline() != deadline {
-                timer.as_mut().reset(deadline);
+                // After `reset` to a later time, tokio would still wake the thread at the earlier one.
+                timer.set(sleep_until(deadline));
             }
             let mut has_read = false;
             if has_more {

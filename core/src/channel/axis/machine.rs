@@ -137,7 +137,7 @@ impl Axis {
 
 impl ChannelMachine for Axis {
     fn poll_output(&mut self) -> Option<Output> {
-        self.common.outputs.pop_front()
+        self.common.next_output()
     }
 
     fn presume_raised(&mut self, alarms: Alarms) {
@@ -403,7 +403,7 @@ impl Axis {
 
     fn publish(&mut self, at: Instant, value: Observation) {
         if self.is_interrupted && !self.common.is_stopped {
-            return self.common.outputs.push_back(Output::Interruption(value));
+            return self.common.outputs.push(Output::Interruption(value));
         }
         self.common.publish(at, value);
     }

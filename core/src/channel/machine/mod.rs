@@ -212,7 +212,7 @@ impl Channel {
 
 impl ChannelMachine for Channel {
     fn poll_output(&mut self) -> Option<Output> {
-        self.common.outputs.pop_front()
+        self.common.next_output()
     }
 
     fn presume_raised(&mut self, alarms: Alarms) {
@@ -358,15 +358,14 @@ impl Channel {
             self.common.request_persist();
         }
         self.tracker.set_latched(Alarm::ParameterDrift, self.settings.drift(&description.parameters).is_some());
-        self.common.outputs.push_back(Output::Described { description, has_changed });
+        self.common.outputs.push(Output::Described { description, has_changed });
     }
 
     fn apply_reading(&mut self, reading: &Reading) {
         if self.common.is_stopped {
             return;
         }
-        let conversion = &self.settings.tracking.conversion;
-        if let Some(Err(mismatch)) = self.description.as_ref().map(|device| conversion.check(device.scale)) {
+        if let Some(mismatch) = self.tracker.unit_mismatch() {
             self.reading = None;
             return self.turn_bad(Outage::offline(mismatch.to_string()), reading.at);
         }

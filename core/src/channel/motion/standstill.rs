@@ -1,7 +1,8 @@
 //! Tells motion from rest, by the span of the latest readings.
 
-use std::collections::VecDeque;
 use std::time::{Duration, Instant};
+
+use smallvec::SmallVec;
 
 use super::point::Point;
 
@@ -28,8 +29,10 @@ impl StandstillDetector {
 }
 
 /// The recent values that no later one has reached, so from the highest and oldest down to the latest.
+///
+/// At rest and in a brisk move there are at most two, and a buffer elsewhere would cost each reading a cache miss.
 #[derive(Debug, Default)]
-struct Maxima(VecDeque<Extreme>);
+struct Maxima(SmallVec<[Extreme; 2]>);
 
 #[derive(Debug, Clone, Copy)]
 struct Extreme {
@@ -42,24 +45,26 @@ impl Maxima {
     /// Returns until when a value held that lies more than `within` above this one, if a recent one does.
     fn update(&mut self, at: Instant, value: f64, within: f64, time: Duration) -> Option<Instant> {
         let values = &mut self.0;
-        if let Some(previous) = values.back_mut() {
+        if let Some(previous) = values.last_mut() {
             previous.until = at;
         }
-        while values.back().is_some_and(|last| last.value <= value) {
-            values.pop_back();
+        while values.last().is_some_and(|last| last.value <= value) {
+            values.pop();
         }
         let mut too_high_until = None;
-        while let Some(&first) = values.front() {
-            if first.value - value > within {
-                too_high_until = Some(first.until);
-            } else if at.saturating_duration_since(first.until) < time {
+        let mut outdated = 0;
+        for extreme in values.iter() {
+            if extreme.value - value > within {
+                too_high_until = Some(extreme.until);
+            } else if at.saturating_duration_since(extreme.until) < time {
                 break;
             }
-            values.pop_front();
+            outdated += 1;
         }
+        values.drain(..outdated);
         // Without room, the higher value before this one stands for both, which errs towards motion.
         if values.len() < MAX_EXTREMES {
-            values.push_back(Extreme { value, until: at });
+            values.push(Extreme { value, until: at });
         }
         too_high_until
     }

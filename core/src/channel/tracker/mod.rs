@@ -5,7 +5,7 @@ mod tests;
 
 use std::time::Instant;
 
-use super::conversion::{Converter, Wrap};
+use super::conversion::{Converter, UnitMismatch, Wrap};
 use super::limits::LimitMonitor;
 use super::motion::{Motion, MotionRecord, Point};
 use super::plausibility::{Plausibility, ReferenceLoss};
@@ -93,6 +93,11 @@ impl Tracker {
     /// Takes the device's scale and preset.
     pub fn describe(&mut self, device: &Description) {
         self.converter = Some(self.settings.conversion.of(device));
+    }
+
+    /// Why the device's scale gives no positions in the unit, if it does not.
+    pub fn unit_mismatch(&self) -> Option<UnitMismatch> {
+        self.settings.conversion.check(self.converter.as_ref()?.scale).err()
     }
 
     /// Takes up the rollovers of an earlier run, as they stood at `at`.

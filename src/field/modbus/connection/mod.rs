@@ -42,7 +42,7 @@ enum Client {
 }
 
 impl Client {
-    async fn open(line: &Line, options: RequestOptions, has_seen_two_replies: bool) -> Result<Self, Unreachable> {
+    async fn open(line: &Line, options: &RequestOptions, has_seen_two_replies: bool) -> Result<Self, Unreachable> {
         Ok(match line {
             Line::Tcp(endpoint) => Self::Tcp(TcpClient::connect(endpoint, options).await?),
             Line::Rtu(line) => Self::Rtu(RtuClient::open(line, options, has_seen_two_replies).await?.into()),
@@ -142,7 +142,7 @@ impl Connection {
     }
 
     /// Connects if need be, and returns the connection's epoch.
-    pub async fn connect(&mut self, options: RequestOptions) -> Result<u64, ModbusError> {
+    pub async fn connect(&mut self, options: &RequestOptions) -> Result<u64, ModbusError> {
         if self.client.is_none() {
             let mut opening = Box::pin(Client::open(&self.line, options, self.has_seen_two_replies));
             let opened = self.stall.watch(opening.as_mut()).await;
@@ -158,7 +158,7 @@ impl Connection {
     /// Makes the reads of one poll. It begins again, once, if the gateway is held up meanwhile.
     pub async fn poll(
         &mut self,
-        options: RequestOptions,
+        options: &RequestOptions,
         poller: &mut dyn Poller,
         refresh: bool,
     ) -> Result<(Option<Box<Description>>, Reading), ModbusError> {
@@ -166,7 +166,7 @@ impl Connection {
         let mut is_first = true;
         let mut is_repeat = false;
         loop {
-            let options = options.limited_by(poller.watchdog());
+            let options = &options.limited_by(poller.watchdog());
             let registers = match self.read(options, read).await {
                 // Before the first read a new connection needs a new poller, which is up to the caller.
                 Err(error) if !is_first && self.was_closed_after_reply(&error) => {
@@ -199,7 +199,7 @@ impl Connection {
 
     pub async fn read(
         &mut self,
-        options: RequestOptions,
+        options: &RequestOptions,
         read: Read,
     ) -> Result<Result<Vec<u16>, Exception>, ModbusError> {
         match self.call(options, Request::Read(read)).await? {
@@ -215,7 +215,7 @@ impl Connection {
 
     pub async fn connect_and_read(
         &mut self,
-        options: RequestOptions,
+        options: &RequestOptions,
         read: Read,
     ) -> Result<Result<Vec<u16>, Exception>, ModbusError> {
         self.connect(options).await?;
@@ -224,7 +224,7 @@ impl Connection {
 
     pub async fn write(
         &mut self,
-        options: RequestOptions,
+        options: &RequestOptions,
         address: u16,
         values: &[u16],
     ) -> Result<Result<(), Exception>, ModbusError> {
@@ -241,7 +241,7 @@ impl Connection {
 
     async fn call(
         &mut self,
-        options: RequestOptions,
+        options: &RequestOptions,
         request: Request<'_>,
     ) -> Result<Result<Response, Exception>, ModbusError> {
         let pause = if self.has_answered { options.pause } else { options.pause.max(self.connect_delay) };
@@ -279,7 +279,7 @@ impl Connection {
         Ok(reply)
     }
 
-    fn timeout_hint(&self, options: RequestOptions) -> TimeoutHint {
+    fn timeout_hint(&self, options: &RequestOptions) -> TimeoutHint {
         let model_hint = options.no_reply_hint;
         match self.sufficient_connect_delay {
             _ if self.has_answered => TimeoutHint::StoppedAnswering,

@@ -57,8 +57,8 @@ async fn polled_counts(held_up_at: u8, pause: Duration) -> i64 {
     let options =
         RequestOptions { unit_id: 0, timeout, lookup_timeout: timeout, pause, max_pause: pause, no_reply_hint: None };
     let mut connection = Connection::new(Line::Tcp(endpoint));
-    connection.connect(options).await.unwrap();
-    connection.poll(options, &mut TwoReads::default(), false).await.unwrap().1.counts
+    connection.connect(&options).await.unwrap();
+    connection.poll(&options, &mut TwoReads::default(), false).await.unwrap().1.counts
 }
 
 #[tokio::test]

@@ -15,7 +15,7 @@ use crate::history::storage::file::{Sizes, mebibytes};
 use crate::history::write::appender::Appender;
 use crate::history::write::budget::{Budget, EVENT_BYTES, SAMPLE_BYTES, SUMMARY_BYTES};
 use crate::history::write::losses::{Counts, Loss, Reason};
-use crate::history::write::queue::Item;
+use crate::history::write::queue::{Item, SPARE_ITEMS};
 use crate::history::write::retention::Step;
 
 /// SQLite's cache would hide that the file has been damaged, so it is dropped this often.
@@ -128,9 +128,8 @@ impl Writer {
             self.usage = None;
             self.tell_archiver(changes.len(), &waits_for, budget);
         }
-        let size = self.batch.len();
-        self.mark_stored(size);
-        self.batch.shrink_to(2 * size.max(1024));
+        self.mark_stored(self.batch.len());
+        self.batch.shrink_to(SPARE_ITEMS);
         self.outbox.0.committed.send_if_modified(|committed| std::mem::replace(committed, end) != end);
         Ok(())
     }
