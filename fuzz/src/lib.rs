@@ -7,6 +7,8 @@ pub mod targets {
     pub mod config;
     pub mod devicenet;
     pub mod modbus;
+    pub mod mqtt;
+    pub mod opcua;
     pub mod registers;
     pub mod sheets;
     pub mod slcan;

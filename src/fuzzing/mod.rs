@@ -5,3 +5,5 @@ pub mod archive;
 pub mod backup;
 pub mod config;
 pub mod modbus;
+pub mod mqtt;
+pub mod opcua;

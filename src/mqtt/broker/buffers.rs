@@ -67,7 +67,7 @@ impl Buffers {
 
 /// Where a stream is in MQTT's framing: a type byte, a length of one to four bytes, and a body.
 #[derive(Default)]
-enum Framing {
+pub enum Framing {
     #[default]
     Type,
     Length {
@@ -81,7 +81,7 @@ enum Framing {
 
 impl Framing {
     /// The longest body among the packets whose header ends within `bytes`.
-    fn largest_packet(&mut self, mut bytes: &[u8]) -> usize {
+    pub fn largest_packet(&mut self, mut bytes: &[u8]) -> usize {
         let mut largest = 0;
         while let Some(&byte) = bytes.first() {
             let mut taken = 1;

@@ -30,6 +30,7 @@ use access_hooks::AccessHooks;
 use accounts::Accounts;
 use acl::Acl;
 use anyhow::{Context, Result, anyhow};
+pub use buffers::Framing;
 use limits::{
     LOGIN_TIMEOUT, MAX_CLIENT_ID_BYTES, MAX_IN_FLIGHT, MAX_PACKET_BYTES, MAX_QUEUED, MAX_SESSION_EXPIRY,
     MAX_SUBSCRIPTIONS, MAX_TOPIC_LEVELS,

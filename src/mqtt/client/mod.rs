@@ -14,6 +14,7 @@ mod tests;
 mod tls;
 mod transport;
 
+pub use codec::Reader;
 pub use connect::{connect, try_broker};
 pub use error::{ConnectionError, LeaveReason, PACKET_TOO_LARGE, SESSION_TAKEN_OVER, reason};
 pub use packet::{Message, PublishOptions, Version, Will, WillAction};

@@ -11,11 +11,12 @@ use tokio::net::TcpStream;
 
 use super::accounts::{Cleanup, ConnectionHandle, ConnectionId};
 use super::handshake::ClientChannel;
+use super::reader::Received;
 use super::relay::{Relay, ServiceError, fault_for, own_header};
 use super::services::{self, MAX_BYTES_BEFORE_LOGIN};
 use super::shared::Shared;
 use super::subscriptions;
-use super::transport::{Received, Transport};
+use super::transport::Transport;
 
 /// While a client has more than this to read, its requests wait.
 const MAX_UNSENT_BYTES: usize = 256 << 10;

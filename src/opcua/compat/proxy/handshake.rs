@@ -14,8 +14,9 @@ use opcua::types::{
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use super::reader::{MAX_CHUNK_BYTES, Received};
 use super::shared::Shared;
-use super::transport::{MAX_CHUNK_BYTES, PeerLimits, Received, Transport};
+use super::transport::{PeerLimits, Transport};
 use crate::opcua::limits::{MAX_CHUNKS_PER_MESSAGE, MAX_MESSAGE_BYTES};
 
 /// The library keeps a buffer of this size for each direction of a connection.

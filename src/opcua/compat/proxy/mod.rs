@@ -19,12 +19,15 @@ mod connection;
 mod empty_arrays;
 mod handshake;
 mod listener;
+mod reader;
 mod relay;
 mod services;
 mod shared;
 mod subscriptions;
 mod transport;
 
+pub use empty_arrays::fix_request;
 pub use handshake::{LIBRARY_CHANNEL_LIFETIME_MS, LIBRARY_CHUNK_BYTES};
 pub use listener::Proxy;
+pub use reader::MessageReader;
 pub use services::LIBRARY_SESSION_TIMEOUT;

@@ -12,8 +12,9 @@ use parking_lot::MutexGuard;
 use super::accounts::{Accounts, ConnectionId, Requester};
 use super::empty_arrays;
 use super::handshake::ClientChannel;
+use super::reader::Received;
 use super::shared::Shared;
-use super::transport::{Received, Transport};
+use super::transport::Transport;
 
 /// The memory of a request that waits in the library: its task, and its decoded form for each encoded byte.
 const TASK_BYTES: usize = 2048;

@@ -169,7 +169,7 @@ async fn activate_session(
         flush_stale_publishes(relay, Requester { connection: relay.id, session }, &token);
         if let Some(client) = &mut relay.client {
             // Each chunk has headers on top of its part of the message.
-            client.max_received_bytes = MAX_MESSAGE_BYTES + MAX_MESSAGE_BYTES / 32;
+            client.reader.max_bytes = MAX_MESSAGE_BYTES + MAX_MESSAGE_BYTES / 32;
         }
     }
     Ok(response)

@@ -5,13 +5,10 @@
 
 use std::collections::VecDeque;
 use std::future::pending;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use bytes::{Buf, Bytes};
 use opcua::core::Message;
 use opcua::core::comms::chunker::Chunker;
-use opcua::core::comms::message_chunk::{MessageChunk, MessageChunkType, MessageIsFinalType};
-use opcua::core::comms::message_chunk_info::ChunkInfo;
 use opcua::core::comms::secure_channel::SecureChannel;
 use opcua::core::comms::sequence_number::SequenceNumberHandle;
 use opcua::core::comms::tcp_types::ErrorMessage;
@@ -19,29 +16,8 @@ use opcua::types::{Error, SimpleBinaryDecodable, SimpleBinaryEncodable, StatusCo
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use super::reader::{MAX_CHUNK_BYTES, MessageReader, Received, SECURITY_BYTES};
 use crate::opcua::limits::{MAX_CHUNKS_PER_MESSAGE, MAX_MESSAGE_BYTES};
-
-pub const MAX_CHUNK_BYTES: usize = 65_535;
-const HEADER_BYTES: usize = 8;
-/// Room for a chunk's padding and signature, and for the growth of RSA encryption.
-const SECURITY_BYTES: usize = 4096;
-const READ_BYTES: usize = 1024;
-
-/// A whole message that is verified and decrypted, but not decoded yet.
-pub struct Received {
-    pub first_chunk: ChunkInfo,
-    chunks: Vec<MessageChunk>,
-}
-
-impl Received {
-    pub fn request_id(&self) -> u32 {
-        self.first_chunk.sequence_header.request_id
-    }
-
-    pub fn bytes(&self) -> usize {
-        size_of_chunks(&self.chunks)
-    }
-}
 
 /// What the peer can receive.
 pub struct PeerLimits {
@@ -53,14 +29,10 @@ pub struct PeerLimits {
 pub struct Transport {
     pub channel: SecureChannel,
     pub peer_limits: PeerLimits,
-    pub max_received_bytes: usize,
+    pub reader: MessageReader,
     stream: TcpStream,
-    input: Vec<u8>,
-    /// The chunks of the message that is arriving.
-    chunks: Vec<MessageChunk>,
     output: VecDeque<Bytes>,
     unsent_bytes: usize,
-    received_numbers: SequenceNumberHandle,
     sent_numbers: SequenceNumberHandle,
 }
 
@@ -73,13 +45,10 @@ impl Transport {
                 message_bytes: MAX_MESSAGE_BYTES,
                 chunks: MAX_CHUNKS_PER_MESSAGE,
             },
-            max_received_bytes,
+            reader: MessageReader::new(max_received_bytes),
             stream,
-            input: Vec::new(),
-            chunks: Vec::new(),
             output: VecDeque::new(),
             unsent_bytes: 0,
-            received_numbers: SequenceNumberHandle::new(true),
             sent_numbers: SequenceNumberHandle::new(true),
         }
     }
@@ -89,13 +58,13 @@ impl Transport {
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.input.capacity() + size_of_chunks(&self.chunks) + self.unsent_bytes
+        self.reader.held_bytes() + self.unsent_bytes
     }
 
     /// Does one step of reading or writing, and returns a message if that completes one. It is safe to cancel.
     pub async fn advance(&mut self, may_read: bool) -> Result<Option<Received>, Error> {
-        if may_read && let Some(frame) = self.take_frame()? {
-            return without_panic(|| self.add_chunk(frame));
+        if may_read && let Some(frame) = self.reader.take_frame(&self.channel)? {
+            return self.reader.add_chunk(&mut self.channel, frame);
         }
         self.transfer(may_read).await?;
         Ok(None)
@@ -113,7 +82,7 @@ impl Transport {
     /// Waits for a Hello or an Acknowledge, whose frame begins with `code`.
     pub async fn receive_frame<T: SimpleBinaryDecodable>(&mut self, code: &[u8]) -> Result<T, Error> {
         loop {
-            match self.take_frame()? {
+            match self.reader.take_frame(&self.channel)? {
                 Some(frame) if frame.starts_with(code) => {
                     return T::decode(&mut &frame[..], &self.channel.decoding_options());
                 }
@@ -124,13 +93,7 @@ impl Transport {
     }
 
     pub fn decode<M: Message>(&self, received: &Received) -> Result<M, Error> {
-        let message: M = without_panic(|| Chunker::decode(&received.chunks, &self.channel, None))
-            .map_err(|error| error.with_request_id(received.request_id()))?;
-        // Anyone can sign a chunk of the OpenSecureChannel type, so that type must carry no other service.
-        if message.message_type() != received.first_chunk.message_header.message_type {
-            return Err(Error::new(StatusCode::BadSecurityChecksFailed, "a message in the wrong type of chunk"));
-        }
-        Ok(message)
+        received.decode(&self.channel)
     }
 
     /// Queues a message. After an error nothing is queued, and the channel can still be used.
@@ -179,8 +142,7 @@ impl Transport {
 
     async fn transfer(&mut self, may_read: bool) -> Result<(), Error> {
         if may_read {
-            let missing = frame_size(&self.input).map_or(0, |size| size.saturating_sub(self.input.len()));
-            self.input.reserve_exact(missing.max(READ_BYTES));
+            self.reader.make_room();
         }
         let (mut reader, mut writer) = self.stream.split();
         let next_frame = self.output.front_mut();
@@ -197,7 +159,7 @@ impl Transport {
         let written = tokio::select! {
             biased;
             written = write => written?,
-            read = reader.read_buf(&mut self.input), if may_read => match read? {
+            read = reader.read_buf(&mut self.reader.input), if may_read => match read? {
                 0 => return Err(Error::new(StatusCode::BadConnectionClosed, "closed by the peer")),
                 _ => 0,
             },
@@ -208,67 +170,6 @@ impl Transport {
         }
         Ok(())
     }
-
-    fn take_frame(&mut self) -> Result<Option<Bytes>, Error> {
-        let Some(size) = frame_size(&self.input) else { return Ok(None) };
-        let is_too_large = size > MAX_CHUNK_BYTES + SECURITY_BYTES
-            || size + size_of_chunks(&self.chunks) > self.max_received_bytes
-            || self.chunks.len() == MAX_CHUNKS_PER_MESSAGE;
-        if is_too_large || size < HEADER_BYTES {
-            return Err(Error::new(StatusCode::BadTcpMessageTooLarge, format!("a chunk of {size} bytes does not fit")));
-        }
-        if self.input.len() < size {
-            return Ok(None);
-        }
-        let rest = self.input.split_off(size);
-        let frame = std::mem::replace(&mut self.input, rest).into_boxed_slice();
-        if frame.starts_with(b"ERR") {
-            let message = ErrorMessage::decode(&mut &frame[..], &self.channel.decoding_options())?;
-            return Err(Error::new(message.error, "the peer reports an error"));
-        }
-        Ok(Some(frame.into()))
-    }
-
-    fn add_chunk(&mut self, frame: Bytes) -> Result<Option<Received>, Error> {
-        let policy = self.channel.security_policy();
-        let is_open = self.channel.secure_channel_id() != 0;
-        let chunk = self.channel.verify_and_remove_security_server(frame)?;
-        let info = chunk.chunk_info(&self.channel)?;
-        let header = &info.message_header;
-        // The library takes the policy from each chunk of this type, which would let anyone turn security off.
-        if header.message_type == MessageChunkType::OpenSecureChannel
-            && (header.is_final != MessageIsFinalType::Final
-                || !self.chunks.is_empty()
-                || (is_open && self.channel.security_policy() != policy))
-        {
-            return Err(Error::new(StatusCode::BadSecurityChecksFailed, "an irregular OpenSecureChannel"));
-        }
-        self.received_numbers.validate_and_increment(info.sequence_header.sequence_number)?;
-        self.chunks.push(chunk);
-        if header.is_final == MessageIsFinalType::Intermediate {
-            return Ok(None);
-        }
-        let chunks = std::mem::take(&mut self.chunks);
-        if header.is_final == MessageIsFinalType::FinalError {
-            return Ok(None);
-        }
-        Chunker::validate_chunks(&self.channel, &chunks)?;
-        Ok(Some(Received { first_chunk: chunks[0].chunk_info(&self.channel)?, chunks }))
-    }
-}
-
-/// The size in the header of the frame that `input` begins with.
-fn frame_size(input: &[u8]) -> Option<usize> {
-    Some(u32::from_le_bytes(*input.get(4..)?.first_chunk()?) as usize)
-}
-
-fn size_of_chunks(chunks: &[MessageChunk]) -> usize {
-    chunks.iter().map(|chunk| chunk.data.len()).sum()
-}
-
-/// The library panics on some malformed chunks. The connection must still close its sessions.
-fn without_panic<T>(work: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Error::decoding("a malformed chunk")))
 }
 
 #[cfg(test)]
