@@ -2,21 +2,20 @@
 
 use std::sync::Arc;
 
-use opcua::core::RequestMessage;
 use opcua::core::comms::chunker::Chunker;
 use opcua::core::comms::secure_channel::{Role, SecureChannel};
 use opcua::core::comms::sequence_number::SequenceNumberHandle;
 use opcua::crypto::CertificateStore;
 use opcua::sync::RwLock;
-use opcua::types::{ContextOwned, DecodingOptions, Error, NamespaceMap};
+use opcua::types::{DecodingOptions, Error};
 
-use crate::opcua::{EventFilterFix, MessageReader, fix_request};
+use crate::opcua::{EventFilterFix, MessageReader, bounded_context, fix_request};
 
 /// What the proxy sends to the library for these pieces of a stream, and the most memory that its reader held.
 ///
 /// With `fixes_filters`, each event filter is changed as the library's side would.
 pub fn pass_on<'a>(pieces: impl Iterator<Item = &'a [u8]>, max_bytes: usize, fixes_filters: bool) -> (Vec<u8>, usize) {
-    let mut context = ContextOwned::new_default(NamespaceMap::new(), DecodingOptions::default());
+    let mut context = bounded_context(DecodingOptions::default());
     if fixes_filters {
         context.loaders_mut().add_type_loader(EventFilterFix);
     }
@@ -51,8 +50,8 @@ impl Proxy {
     fn pass_on_requests(&mut self) -> Result<(), Error> {
         while let Some(frame) = self.reader.take_frame(&self.channel)? {
             let Some(received) = self.reader.add_chunk(&mut self.channel, frame)? else { continue };
-            let mut request: RequestMessage = received.decode(&self.channel)?;
-            fix_request(&mut request);
+            let mut request = received.decode_request(&self.channel)?;
+            fix_request(&mut request, &self.channel.context().context())?;
             let numbers = self.sequence_numbers.clone();
             for chunk in Chunker::encode(numbers, received.request_id(), 0, 0, &self.channel, &request)? {
                 self.sequence_numbers.increment(1);

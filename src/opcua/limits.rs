@@ -13,6 +13,7 @@ pub const MAX_PENDING_PUBLISHES: usize = 100;
 pub const MAX_NODES_PER_REQUEST: usize = 10_000;
 pub const MAX_NODES_PER_HISTORY_READ: usize = 100;
 pub const MAX_VALUES_PER_NODE: usize = 10_000;
+pub const MAX_FILTER_STEPS: usize = 10_000;
 pub const MAX_MESSAGE_BYTES: usize = 4 * MIB;
 pub const MAX_CHUNKS_PER_MESSAGE: usize = 512;
 pub const MAX_QUEUE_SIZE: usize = 256;

@@ -19,7 +19,7 @@ mod space;
 
 pub use backend::Backend;
 pub use compat::event_filter::EventFilterFix;
-pub use compat::proxy::{MessageReader, fix_request};
+pub use compat::proxy::{MessageReader, bounded_context, fix_request};
 pub use identity::Supplied;
 pub use server::Server;
 pub use settings::FOLDER;

@@ -4,17 +4,21 @@
 //!   all later fields. Under `BaseEventType` it takes any.
 //! - It compares only numbers, so `EventType in (...)` or `Code = "offline"` would never hold. Both sides of such a
 //!   comparison become a number: the digest of the text or node id.
+//! - It follows every path through a where clause, and 60 elements that share their operands have 2^60 of them.
 //!
-//! Test: `test_alarms_are_events_on_the_encoder_and_on_the_server_and_none_is_lost` in `test_opcua.py`.
+//! Tests: `test_alarms_are_events_on_the_encoder_and_on_the_server_and_none_is_lost` in `test_opcua.py`, and
+//! `test_an_event_filter_with_countless_paths_is_refused` in `test_opcua_damaged.py`.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::Read;
 
 use opcua::types::{
-    BinaryDecodable, ContentFilterElement, Context, DynEncodable, EncodingResult, EventFilter, ExtensionObject,
-    FilterOperator, LiteralOperand, NodeId, ObjectId, ObjectTypeId, SimpleAttributeOperand, TypeLoader,
-    TypeLoaderPriority, Variant,
+    BinaryDecodable, ContentFilterElement, Context, DynEncodable, ElementOperand, EncodingResult, EventFilter,
+    ExtensionObject, FilterOperator, LiteralOperand, NodeId, ObjectId, ObjectTypeId, SimpleAttributeOperand,
+    TypeLoader, TypeLoaderPriority, Variant,
 };
+
+use crate::opcua::limits::MAX_FILTER_STEPS;
 
 /// A field's path that ends in this name selects the digest of that field.
 pub const DIGEST: &str = "#digest";
@@ -53,7 +57,27 @@ pub fn digest(value: &Variant) -> Option<u64> {
 fn fix(mut filter: EventFilter) -> EventFilter {
     filter.select_clauses.iter_mut().flatten().for_each(|field| *field = of_any_type(field, None));
     filter.where_clause.elements.iter_mut().flatten().for_each(fix_element);
+    if filter.where_clause.elements.as_deref().is_some_and(has_too_many_steps) {
+        // The library refuses an element without operands, and only that item.
+        filter.where_clause.elements = Some(vec![ContentFilterElement::default()]);
+    }
     filter
+}
+
+/// A step is the evaluation of one operand.
+fn has_too_many_steps(elements: &[ContentFilterElement]) -> bool {
+    let mut steps = 0;
+    let mut pending = vec![0];
+    while let Some(index) = pending.pop() {
+        let operands = elements.get(index).and_then(|element| element.filter_operands.as_deref()).unwrap_or_default();
+        steps += operands.len();
+        if steps > MAX_FILTER_STEPS {
+            return true;
+        }
+        let references = operands.iter().filter_map(ExtensionObject::inner_as::<ElementOperand>);
+        pending.extend(references.map(|reference| reference.index as usize));
+    }
+    false
 }
 
 fn fix_element(element: &mut ContentFilterElement) {

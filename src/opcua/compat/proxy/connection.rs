@@ -100,7 +100,7 @@ async fn take_request(relay: &mut Relay, handle: &ConnectionHandle, received: Re
         return Ok(());
     };
     let Some(client) = &mut relay.client else { return Ok(()) };
-    match client.decode::<RequestMessage>(&received) {
+    match received.decode_request(&client.channel) {
         Ok(RequestMessage::OpenSecureChannel(request)) => {
             if let Err(error) = relay.channel.renew(client, &received, &request) {
                 drop_client(relay, &error);

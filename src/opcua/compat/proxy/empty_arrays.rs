@@ -1,15 +1,30 @@
 //! The library decodes an empty array as one with an empty list of dimensions, and encodes that list again. Other
 //! decoders, and its own, fail on it. So the proxy removes the list from each message that it passes on.
 //!
-//! Test: `test_an_encoder_is_a_di_device_with_its_values_units_and_nameplate`, which reads an empty `Alarms`.
+//! Tests: `test_an_encoder_is_a_di_device_with_its_values_units_and_nameplate`, which reads an empty `Alarms`, and
+//! `test_a_request_that_the_library_would_misread_is_refused_and_the_session_goes_on`.
 
-use opcua::core::{RequestMessage, ResponseMessage};
+use opcua::core::{Message, RequestMessage, ResponseMessage};
 use opcua::types::{
-    DataChangeNotification, DataValue, DynEncodable, EventNotificationList, ExtensionObject, HistoryData,
-    NotificationMessage, Variant,
+    BinaryEncodable, Context, DataChangeNotification, DataValue, DynEncodable, Error, EventNotificationList,
+    ExtensionObject, HistoryData, NotificationMessage, Variant,
 };
 
-pub fn fix_request(request: &mut RequestMessage) {
+use super::decoding::decode_request;
+
+/// Refuses a request with an empty array deeper inside, which would make the library read another request than the
+/// one that the proxy has checked.
+pub fn fix_request(request: &mut RequestMessage, context: &Context<'_>) -> Result<(), Error> {
+    let body = fix_and_encode(request, context)?;
+    let read_back = decode_request(&body, context).and_then(|mut read| fix_and_encode(&mut read, context));
+    if read_back.is_ok_and(|read_back| read_back == body) {
+        Ok(())
+    } else {
+        Err(Error::decoding("the library would read another request"))
+    }
+}
+
+fn fix_and_encode(request: &mut RequestMessage, context: &Context<'_>) -> Result<Vec<u8>, Error> {
     match request {
         RequestMessage::Call(call) => {
             let methods = call.methods_to_call.iter_mut().flatten();
@@ -20,6 +35,9 @@ pub fn fix_request(request: &mut RequestMessage) {
         }
         _ => {}
     }
+    let mut body = request.type_id().encode_to_vec(context);
+    request.encode(&mut body, context)?;
+    Ok(body)
 }
 
 pub fn fix_response(response: &mut ResponseMessage) {

@@ -46,7 +46,7 @@ impl ClientChannel {
         let (url, received) = timeout(HANDSHAKE_TIMEOUT, first_messages)
             .await
             .map_err(|_| Error::new(StatusCode::BadTimeout, "no secure channel was opened"))??;
-        let RequestMessage::OpenSecureChannel(request) = client.decode::<RequestMessage>(&received)? else {
+        let RequestMessage::OpenSecureChannel(request) = received.decode_request(&client.channel)? else {
             return Err(Error::new(StatusCode::BadSecureChannelIdInvalid, "a request without a secure channel"));
         };
         let policy = client.channel.security_policy();
@@ -174,7 +174,7 @@ async fn connect_to_library(
     };
     library.send(0, &RequestMessage::from(request))?;
     let received = library.receive().await?;
-    match library.decode::<ResponseMessage>(&received)? {
+    match received.decode_response(&library.channel)? {
         ResponseMessage::OpenSecureChannel(response) => {
             install_token(&mut library.channel, response.security_token.clone(), &response.server_nonce)?;
             Ok(library)

@@ -16,6 +16,7 @@
 
 pub mod accounts;
 mod connection;
+mod decoding;
 mod empty_arrays;
 mod handshake;
 mod listener;
@@ -26,6 +27,7 @@ mod shared;
 mod subscriptions;
 mod transport;
 
+pub use decoding::bounded_context;
 pub use empty_arrays::fix_request;
 pub use handshake::{LIBRARY_CHANNEL_LIFETIME_MS, LIBRARY_CHUNK_BYTES};
 pub use listener::Proxy;

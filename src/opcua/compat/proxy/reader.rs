@@ -3,15 +3,16 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use bytes::Bytes;
-use opcua::core::Message;
 use opcua::core::comms::chunker::Chunker;
 use opcua::core::comms::message_chunk::{MessageChunk, MessageChunkType, MessageIsFinalType};
 use opcua::core::comms::message_chunk_info::ChunkInfo;
 use opcua::core::comms::secure_channel::SecureChannel;
 use opcua::core::comms::sequence_number::SequenceNumberHandle;
 use opcua::core::comms::tcp_types::ErrorMessage;
+use opcua::core::{Message, RequestMessage, ResponseMessage};
 use opcua::types::{Error, SimpleBinaryDecodable, StatusCode};
 
+use super::decoding::decode_request;
 use crate::opcua::limits::MAX_CHUNKS_PER_MESSAGE;
 
 pub const MAX_CHUNK_BYTES: usize = 65_535;
@@ -35,9 +36,23 @@ impl Received {
         size_of_chunks(&self.chunks)
     }
 
-    pub fn decode<M: Message>(&self, channel: &SecureChannel) -> Result<M, Error> {
-        let message: M = without_panic(|| Chunker::decode(&self.chunks, channel, None))
-            .map_err(|error| error.with_request_id(self.request_id()))?;
+    pub fn decode_request(&self, channel: &SecureChannel) -> Result<RequestMessage, Error> {
+        self.decode(|| {
+            let mut body = Vec::with_capacity(self.bytes());
+            for chunk in &self.chunks {
+                let info = chunk.chunk_info(channel)?;
+                body.extend_from_slice(&chunk.data[info.body_offset..][..info.body_length]);
+            }
+            decode_request(&body, &channel.context().context())
+        })
+    }
+
+    pub fn decode_response(&self, channel: &SecureChannel) -> Result<ResponseMessage, Error> {
+        self.decode(|| Chunker::decode(&self.chunks, channel, None))
+    }
+
+    fn decode<M: Message>(&self, decode: impl FnOnce() -> Result<M, Error>) -> Result<M, Error> {
+        let message = without_panic(decode).map_err(|error| error.with_request_id(self.request_id()))?;
         // Anyone can sign a chunk of the OpenSecureChannel type, so that type must carry no other service.
         if message.message_type() != self.first_chunk.message_header.message_type {
             return Err(Error::new(StatusCode::BadSecurityChecksFailed, "a message in the wrong type of chunk"));

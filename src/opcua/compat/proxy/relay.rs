@@ -199,9 +199,9 @@ impl Relay {
 
     /// Returns the request's id, or the fault for a request that cannot be encoded.
     fn send_to_library(&mut self, mut request: RequestMessage) -> Result<u32, ResponseMessage> {
-        empty_arrays::fix_request(&mut request);
+        let fixed = empty_arrays::fix_request(&mut request, &self.library.channel.context().context());
         self.last_request_id = self.last_request_id.wrapping_add(1);
-        match self.library.send(self.last_request_id, &request) {
+        match fixed.and_then(|()| self.library.send(self.last_request_id, &request)) {
             Ok(()) => Ok(self.last_request_id),
             Err(error) => Err(ServiceFault::new(request.request_handle(), error.status()).into()),
         }
@@ -209,7 +209,7 @@ impl Relay {
 
     fn decode_response(&mut self, received: &Received) -> Result<ResponseMessage, Error> {
         self.largest_response = self.largest_response.max(received.bytes());
-        let mut response = self.library.decode(received).or_else(fault_for)?;
+        let mut response = received.decode_response(&self.library.channel).or_else(fault_for)?;
         empty_arrays::fix_response(&mut response);
         Ok(response)
     }

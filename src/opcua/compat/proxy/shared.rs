@@ -9,10 +9,11 @@ use opcua::nodes::DefaultTypeTree;
 use opcua::server::ServerHandle;
 use opcua::server::node_manager::memory::CoreNodeManager;
 use opcua::sync::RwLock;
-use opcua::types::{BrowseDirection, ContextOwned, DecodingOptions, NamespaceMap, NodeId, ObjectId};
+use opcua::types::{BrowseDirection, DecodingOptions, NodeId, ObjectId};
 use parking_lot::Mutex;
 
 use super::accounts::SharedAccounts;
+use super::decoding::bounded_context;
 use crate::hub::Hub;
 use crate::opcua::compat::login_address::LoginAddress;
 use crate::opcua::compat::rejected_certificates::RejectedCertificates;
@@ -52,7 +53,7 @@ impl Shared {
             },
             _ => info.decoding_options(),
         };
-        let context = ContextOwned::new_default(NamespaceMap::new(), options);
+        let context = bounded_context(options);
         // This store finds no key, which spares parsing it for each connection.
         let store = CertificateStore::new(&info.config.pki_dir);
         let mut channel = SecureChannel::new(Arc::new(RwLock::new(store)), role, Arc::new(RwLock::new(context)));

@@ -92,10 +92,6 @@ impl Transport {
         }
     }
 
-    pub fn decode<M: Message>(&self, received: &Received) -> Result<M, Error> {
-        received.decode(&self.channel)
-    }
-
     /// Queues a message. After an error nothing is queued, and the channel can still be used.
     pub fn send(&mut self, request_id: u32, message: &impl Message) -> Result<(), Error> {
         let limits = &self.peer_limits;
@@ -216,7 +212,7 @@ mod tests {
                     _ = client.receive() => panic!("the server sent something"),
                 };
                 assert_eq!(received.request_id(), id);
-                let decoded: RequestMessage = server.decode(&received).unwrap();
+                let decoded = received.decode_request(&server.channel).unwrap();
                 let token = &decoded.request_header().authentication_token;
                 assert_eq!(token, &request(size).request_header().authentication_token);
             }
