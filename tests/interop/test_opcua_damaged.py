@@ -14,8 +14,8 @@ from rig import TIMEOUT
 from test_opcua_limits import START, Bare
 from ua_rig import Plant, asynchronous
 
-LITERAL = nodeid_to_binary(ua.NodeId(ua.ObjectIds.LiteralOperand_Encoding_DefaultBinary))
-UNKNOWN_TYPE = ua.NodeId("unknown", 7)
+LITERAL = nodeid_to_binary(ua.NodeId(ua.Int32(ua.ObjectIds.LiteralOperand_Encoding_DefaultBinary)))
+UNKNOWN_TYPE = ua.NodeId.from_string("ns=7;s=unknown")
 UNKNOWN = nodeid_to_binary(UNKNOWN_TYPE)
 BINARY, XML = b"\x01", b"\x02"
 DATA_VALUE, DIAGNOSTIC_INFO = b"\x17", b"\x19"
