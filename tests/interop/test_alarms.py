@@ -186,8 +186,10 @@ def test_the_page_counts_lists_links_and_acknowledges(phone, start_sim, start_ga
 
     listed.get_by_role("link", name="ram").tap()
     expect(phone).to_have_url(re.compile(r"#/encoder/ram\?span=60&to=20"))
+    expect(phone.locator("h1")).to_have_text("ram")
     expect(count).to_have_text("2")
     phone.go_back()
+    expect(listed).to_have_count(2)
 
     log_in(phone, "bob", "looking")
     button(phone, "Acknowledge all").tap()

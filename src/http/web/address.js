@@ -9,6 +9,15 @@ const lastQueries = new Map();
 /** @type {Record<string, string>} */
 let unwritten = {};
 let timer = 0;
+/** The address of the view on the screen. After a link or Back, the browser's address is ahead of it for a moment. @type {string | null} */
+let shownHash = null;
+
+/** Takes the browser's address as that of the view on the screen, and returns whether it is a new one. */
+export function adoptAddress() {
+  const isNew = location.hash !== shownHash;
+  shownHash = location.hash;
+  return isNew;
+}
 
 /** The path, without `#`, and the parameters after it. */
 export function address() {
@@ -19,6 +28,7 @@ export function address() {
 /** Puts values into the address, without a new entry in the browser's history. @param {Record<string, string>} values An empty one is removed. */
 export function remember(values = {}) {
   clearTimeout(timer);
+  if (location.hash !== shownHash) return;
   const { path, parameters } = address();
   const before = `${parameters}`;
   for (const [name, value] of Object.entries({ ...unwritten, ...values })) {
@@ -29,6 +39,7 @@ export function remember(values = {}) {
   if (`${parameters}` !== before) {
     // The base keeps a password in the address bar from making this a change of origin.
     history.replaceState(null, "", location.href.split("#")[0] + link(path, `${parameters}`));
+    shownHash = location.hash;
   }
   parameters.delete("scroll");
   lastQueries.set(path, `${parameters}`);

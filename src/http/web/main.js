@@ -1,6 +1,6 @@
 // The frame of the page: which view is shown, the theme, the login, and the state of the connection.
 
-import { address, link, trackScroll } from "./address.js";
+import { address, adoptAddress, link, trackScroll } from "./address.js";
 import { alarmsView, showAlarmCount } from "./alarms.js";
 import { account, logOut } from "./api.js";
 import { commands } from "./commands.js";
@@ -20,6 +20,7 @@ let viewScope = new AbortController();
 let viewTitle = "";
 
 function showView() {
+  if (!adoptAddress()) return;
   viewScope.abort();
   viewScope = new AbortController();
   const [, page, name, tab] = address().path.split("/");
