@@ -1,9 +1,7 @@
 """OPC UA requests that the library would not survive, or would read as another request."""
 
-import re
 import resource
 import struct
-from pathlib import Path
 from unittest.mock import patch
 
 import pytest
@@ -11,7 +9,7 @@ from asyncua import ua
 from asyncua.ua.ua_binary import nodeid_to_binary
 
 from rig import TIMEOUT
-from test_opcua_limits import START, Bare
+from test_opcua_limits import START, Bare, resident_mib
 from ua_rig import Plant, asynchronous
 
 LITERAL = nodeid_to_binary(ua.NodeId(ua.Int32(ua.ObjectIds.LiteralOperand_Encoding_DefaultBinary)))
@@ -65,9 +63,8 @@ async def test_a_length_beyond_the_boxs_memory_is_refused(start_sim, start_gatew
     plant = Plant(start_sim, start_gateway)
     client = await Bare.connect(plant)
     await get_endpoints(client, UNKNOWN + encoding + sized(b"<a/>"))
-    pid = plant.gateway.popen.pid
-    mapped = int(re.search(r"VmSize:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024
-    resource.prlimit(pid, resource.RLIMIT_AS, (mapped + 2**30, resource.RLIM_INFINITY))
+    mapped = int(resident_mib(plant.gateway, "VmSize") * 2**20)
+    resource.prlimit(plant.gateway.popen.pid, resource.RLIMIT_AS, (mapped + 2**30, resource.RLIM_INFINITY))
     await assert_refused(plant, client, UNKNOWN + encoding + LONGEST)
 
 
