@@ -139,7 +139,7 @@ def test_the_press(plant, page, mosquitto, subscribe):
     assert subscribe(mosquitto.port).wait_for("encgate/test/ram/counters").retain
     assert not subscriber.on("encgate/test/gate1/counters")
 
-    gateway.wait_for(lambda: sum(row["cycles"] for row in gateway.sql(blocks("sql")[0])) == 20, "the usage")
+    gateway.wait_for(lambda: sum(row["cycles"] for row in gateway.sql(blocks("sql")[0])) == 20, "the cycles of the days")
     page.goto(f"{gateway.url}/#/encoder/ram")
     expect(page.get_by_role("region", name="Counters")).to_contain_text("100% of 20 cycles")
     expect(page.get_by_role("region", name="Stroke times").get_by_role("img")).to_have_count(2)
@@ -149,18 +149,16 @@ def test_the_press(plant, page, mosquitto, subscribe):
         return run("sqlite3", "-readonly", "-cmd", ".timeout 10000", gateway.data_dir / "state.db", query).stdout
 
     gateway.wait_for(lambda: float(stored_distance()) == 16200, "the counters to be stored")
-    gateway.wait_for(
-        lambda: (
-            gateway.sql("SELECT sum(distance) AS d FROM usage WHERE encoder = 'ram' AND span_s = 60") == [{"d": 16200}]
-        ),
-        "the usage",
-    )
+    # Each row is rounded, and the strokes may lie in two minutes or hours.
+    minutes = "SELECT round(sum(distance), 6) AS distance FROM usage WHERE encoder = 'ram' AND span_s = 60"
+    gateway.wait_for(lambda: gateway.sql(minutes) == [{"distance": 16200}], "the distance of the minutes")
     gateway.kill()
     gateway.start()
     gateway.wait_for_sample("ram", lambda sample: sample["alarms"] == ["service_due"])
     assert counters(gateway) == counted
     hours = json.loads(gateway.cli("history", "ram", "--from", "1d", "--every", "1h", "--format", "json").stdout)
-    assert [sum(hour[field] for hour in hours) for field in ("travel", "distance", "cycles")] == [200, 16200, 20]
+    totals = [round(sum(hour[field] for hour in hours), 6) for field in ("travel", "distance", "cycles")]
+    assert totals == [200, 16200, 20]
 
     assert request(f"{gateway.url}/api/v1/encoders/ram/commands", {"command": "reset_service"}).status == 401
     assert gateway.cli("counters", "reset", "ram").stdout == "ram: serviced after 16000 mm and 20 cycles\n"
