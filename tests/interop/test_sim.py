@@ -120,8 +120,12 @@ def test_python_can_gets_cyclic_data_with_velocity(start_sim):
 def test_on_socketcan_it_checks_its_address_answers_and_survives_link_down_and_bus_off(start_guest):
     guest = start_guest("""
         await() { for _ in $(seq 600); do [ "$(grep -c "$1" $2)" -ge ${3:-1} ] && return; sleep 0.1; done; exit 1; }
-        candump -L vcan0 >bus &
-        sleep 1
+        # Returns once candump listens, since a node accepts a master's allocation only once.
+        record() {
+            candump -L vcan0 >$1 &
+            until grep -qs 7EF# $1; do cansend vcan0 7EF#; sleep 0.1; done
+        }
+        record bus
         encgate sim --hm58 1 --can socketcan://vcan0 --position 258 >sim 2>&1 &
         await ^ready sim
         cansend vcan0 40E#004B03010100
@@ -139,7 +143,7 @@ def test_on_socketcan_it_checks_its_address_answers_and_survives_link_down_and_b
         ip link set vcan0 down
         encgate sim --hs58 2 --can socketcan://vcan0; echo "link down: $?"
         ip link set vcan0 up
-        candump -L vcan0 >again &
+        record again
         for _ in $(seq 100); do cansend vcan0 40E#004B03010100; sleep 0.3; grep -q 40B# again && break; done
         await 40B#00CB00 again
         cansend vcan0 40C#000E030104
