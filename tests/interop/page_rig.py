@@ -69,6 +69,13 @@ def card(page: Page, name: str) -> Locator:
     return page.locator(f'.card[data-name="{name}"]')
 
 
+def open_tab(page: Page, name: str) -> None:
+    """Returns once the new view is shown, so that no later check can pass on the old one."""
+    link = page.get_by_role("link", name=name)
+    link.click()
+    expect(link).to_have_attribute("aria-current", "page")
+
+
 def log_in(page: Page, user: str, password: str) -> None:
     page.locator("#account").click()
     page.get_by_label("User name").fill(user)

@@ -9,7 +9,7 @@ from urllib.parse import parse_qs, urlsplit
 
 from playwright.sync_api import expect
 
-from page_rig import box, button, card, sfa, swipe
+from page_rig import box, button, card, open_tab, sfa, swipe
 
 PICTURE = ".surface svg[data-from-us]"
 
@@ -190,9 +190,10 @@ def test_a_span_across_the_end_of_summer_time_is_labelled_edited_and_checked(win
         expect(export).to_be_disabled()
     button(page, "1 h").click()
     expect(export).to_be_enabled()
-    page.get_by_role("link", name="Commissioning").click()
-    page.get_by_role("link", name="History").click()
+    open_tab(page, "Commissioning")
+    open_tab(page, "History")
     expect(button(page, "1 h")).to_have_attribute("aria-pressed", "true")
+    expect(page.get_by_role("link", name="History")).to_have_attribute("href", "#/encoder/gate")
 
 
 def test_a_tap_that_slips_reads_a_scroll_keeps_following_and_a_drag_says_paused(phone, start_sim, start_gateway):

@@ -5,7 +5,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from page_rig import USERS, box, button, log_in, sfa, validation_message
+from page_rig import USERS, box, button, log_in, open_tab, sfa, validation_message
 
 
 @pytest.fixture
@@ -66,9 +66,9 @@ def test_a_slow_command_and_its_refusal_outlast_the_tab_and_force_is_asked_each_
     button(page, "Preset…").click()
     release()
     button(dialog, "Preset").click()
-    page.get_by_role("link", name="History").click()
+    open_tab(page, "History")
     expect(outcome).to_contain_text("Preset: working")
-    page.get_by_role("link", name="Commissioning").click()
+    open_tab(page, "Commissioning")
     expect(button(page, "Preset…")).to_be_disabled()
     page.get_by_role("link", name="Overview").click()
     sim.do("speed sfa1 5000")

@@ -52,8 +52,8 @@ export function rememberSoon(values) {
   timer = setTimeout(() => remember(), PAUSE_MS);
 }
 
-/** A link to a view, by default as it was left. @param {string} path */
-export function link(path, query = lastQueries.get(path)) {
+/** A link to a view, by default as it was left. A link to the view that is shown resets it. @param {string} path */
+export function link(path, query = path === address().path ? "" : lastQueries.get(path)) {
   return `#${path}${query ? `?${query}` : ""}`;
 }
 

@@ -38,7 +38,7 @@ function showView() {
     viewTitle = page === "events" ? "Events" : "";
     part("view").replaceChildren(...(page === "events" ? eventsView : overview)(viewScope.signal));
   }
-  set(part("to-overview"), { "aria-current": !viewTitle && "page", href: viewTitle ? link("/") : "#/" });
+  set(part("to-overview"), { "aria-current": !viewTitle && "page", href: link("/") });
   set(part("to-trend"), { "aria-current": page === "trend" && "page", href: link("/trend") });
   set(part("to-alarms"), { "aria-current": page === "alarms" && "page" });
   set(part("to-events"), { "aria-current": page === "events" && "page", href: link("/events") });
