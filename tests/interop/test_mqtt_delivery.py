@@ -97,7 +97,7 @@ def test_a_denied_topic_is_reported_holds_up_no_other_and_follows_once_allowed(
     assert output(gateway)["blocked_by"] == "broker"
     wanted = stored(gateway)
     wait_for_all(seen, {name for name in wanted if name[0] == "e1"})
-    assert output(gateway)["backlog"] > 500
+    wait_for_backlog(gateway, lambda size: size > 500)
     assert not seen.on(f"{ROOT}/e2/#")
     allow_everything(broker, rules)
     wait_for_all(seen, stored(gateway))
