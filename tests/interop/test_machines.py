@@ -139,7 +139,7 @@ def test_the_press(plant, page, mosquitto, subscribe):
     assert subscribe(mosquitto.port).wait_for("encgate/test/ram/counters").retain
     assert not subscriber.on("encgate/test/gate1/counters")
 
-    gateway.wait_for(lambda: sum(row["cycles"] for row in gateway.sql(blocks("sql")[0])) == 20, "the cycles of the days")
+    gateway.wait_for(lambda: sum(row["cycles"] for row in gateway.sql(blocks("sql")[0])) == 20, "the cycles")
     page.goto(f"{gateway.url}/#/encoder/ram")
     expect(page.get_by_role("region", name="Counters")).to_contain_text("100% of 20 cycles")
     expect(page.get_by_role("region", name="Stroke times").get_by_role("img")).to_have_count(2)
