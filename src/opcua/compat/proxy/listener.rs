@@ -13,6 +13,7 @@ use tokio_util::task::TaskTracker;
 
 use super::accounts::SharedAccounts;
 use super::connection;
+use super::decoding::bounded_context;
 use super::shared::Shared;
 use crate::hub::{Hub, Throttle};
 use crate::opcua::compat::login_address::LoginAddress;
@@ -42,6 +43,7 @@ impl Proxy {
         hub: Arc<Hub>,
     ) -> Self {
         let shared = Shared {
+            request_context: bounded_context(server.info().decoding_options()),
             server,
             library_address,
             url: settings.url(),

@@ -10,7 +10,6 @@ use opcua::types::{DateTime, Error, NodeId, RequestHeader, ServiceFault, StatusC
 use parking_lot::MutexGuard;
 
 use super::accounts::{Accounts, ConnectionId, Requester};
-use super::decoding::bounded_context;
 use super::empty_arrays;
 use super::handshake::ClientChannel;
 use super::reader::Received;
@@ -200,9 +199,7 @@ impl Relay {
 
     /// Returns the request's id, or the fault for a request that cannot be encoded.
     fn send_to_library(&mut self, mut request: RequestMessage) -> Result<u32, ResponseMessage> {
-        // The library reads with these limits, which are tighter than those for its responses.
-        let context = bounded_context(self.shared.server.info().decoding_options());
-        let fixed = empty_arrays::fix_request(&mut request, &context.context());
+        let fixed = empty_arrays::fix_request(&mut request, &self.shared.request_context.context());
         self.last_request_id = self.last_request_id.wrapping_add(1);
         match fixed.and_then(|()| self.library.send(self.last_request_id, &request)) {
             Ok(()) => Ok(self.last_request_id),

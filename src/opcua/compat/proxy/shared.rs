@@ -9,7 +9,7 @@ use opcua::nodes::DefaultTypeTree;
 use opcua::server::ServerHandle;
 use opcua::server::node_manager::memory::CoreNodeManager;
 use opcua::sync::RwLock;
-use opcua::types::{BrowseDirection, DecodingOptions, NodeId, ObjectId};
+use opcua::types::{BrowseDirection, ContextOwned, DecodingOptions, NodeId, ObjectId};
 use parking_lot::Mutex;
 
 use super::accounts::SharedAccounts;
@@ -24,6 +24,8 @@ use crate::opcua::space::ids;
 const MAX_OWN_REFERENCES: usize = 64;
 
 pub struct Shared {
+    /// The limits with which the library reads a request. They are tighter than those for its responses.
+    pub request_context: ContextOwned,
     pub server: ServerHandle,
     pub library_address: SocketAddr,
     /// The URL that the library advertises.
