@@ -8,7 +8,7 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 from playwright.sync_api import expect
 
-from page_rig import USERS, button, card, log_in, sfa, validation_message
+from page_rig import USERS, button, card, log_in, open_tab, sfa, validation_message
 from rig import ENCGATE, HOST
 
 HTML = '<img src=x onerror="document.title=1"><b>bold</b> & "quoted"'
@@ -35,7 +35,7 @@ def test_the_demo_moves_takes_a_preset_and_fits_a_phone(page, spawn, tmp_path):
 
     card(page, "back-stop").click()
     expect(page.locator(".gauge .bar")).to_be_visible()
-    page.get_by_role("link", name="Commissioning").click()
+    open_tab(page, "Commissioning")
     expect(button(page, "Preset…")).to_be_disabled()
     log_in(page, "operator", password)
     page.get_by_label("New position").fill("-12,5")
